@@ -1,0 +1,1 @@
+"""Snapshots, batches and the files they come from."""

@@ -1,0 +1,48 @@
+"""Folds and resamples of batches.
+
+Frames of one movie are not independent, so both are made of contiguous blocks.
+"""
+
+import numpy as np
+
+from unpaired._types import Indices
+from unpaired.data.batches import Batches, ranges
+
+
+def contiguous_folds(batches: Batches, count: int) -> list[tuple[Indices, Indices]]:
+    """Split into up to `count` (training, held-out) pairs of batch indices.
+
+    Training batches keep more than a lag away from the held-out ones of their movie, so the two
+    never share a frame or span the same time. Folds left without training data are omitted.
+    """
+    folds = []
+    order = np.lexsort((batches._frames, batches._groups))
+    frames, groups = batches._frames, batches._groups
+    for held_out in np.array_split(order, min(count, len(batches))):
+        training = np.ones(len(batches), bool)
+        training[held_out] = False
+        for edge in (held_out[0], held_out[-1]):
+            training &= (groups != groups[edge]) | (abs(frames - frames[edge]) > (batches.lag or 0))
+        if training.any():
+            folds.append((np.flatnonzero(training), np.sort(held_out)))
+    return folds
+
+
+def block_length(batches: Batches) -> int:
+    """How many consecutive batches to treat as one independent unit.
+
+    It is 1 for batches that are not from a movie. In a movie it spans two lags, and grows with
+    the cube root of the movie's length, the usual rate for a block bootstrap.
+    """
+    same_movie = np.diff(batches._groups) == 0
+    if batches.lag is None or not same_movie.any():
+        return 1
+    step = max(float(np.median(np.diff(batches._frames)[same_movie])), 1.0)
+    length = len(batches) / (np.sum(~same_movie) + 1)
+    return int(np.ceil(min(max(2 * batches.lag / step, 2 * length ** (1 / 3)), length)))
+
+
+def block_resample(count: int, length: int, rng: np.random.Generator) -> Indices:
+    """Draw `count` batch indices as circular blocks of `length` consecutive ones."""
+    starts = rng.integers(count, size=-(-count // length))
+    return ranges(starts, np.full(len(starts), length))[:count] % count

@@ -1,0 +1,1 @@
+"""Spaces, anchors and entropic kernels."""

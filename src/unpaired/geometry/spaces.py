@@ -1,0 +1,193 @@
+"""The spaces that points live in. All a fit needs of a space is its distance."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unpaired._compile import compiled
+from unpaired._errors import InputError
+from unpaired._types import Matrix, Vector
+from unpaired.data.points import as_numbers
+
+
+class Space:
+    """A distance between points. The base class is flat, with optional periodic axes."""
+
+    def squared_distances(self, a: Matrix, b: Matrix) -> Matrix:
+        """The squared distance from each row of `a` to each row of `b`."""
+        a, axes = np.array(a, np.float64, order="C"), np.array(b.T, np.float64, order="C")
+        return _flat_squared_distances(a, axes, self._periods(a.shape[1]))
+
+    def _periods(self, dimension: int) -> Vector:
+        """The period of each axis, or 0 where it has none."""
+        return np.zeros(dimension)
+
+    def _check(self, points: Matrix) -> None:
+        """Refuse data that does not belong to this space."""
+
+
+@dataclass(frozen=True)
+class Euclidean(Space):
+    """Unbounded flat space of any dimension."""
+
+
+@dataclass(frozen=True, init=False)
+class Box(Space):
+    """Flat space between walls. `low` and `high` are numbers, or one number for each axis."""
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    def __init__(self, low: ArrayLike, high: ArrayLike):
+        lows, highs = as_numbers(low, "low").ravel(), as_numbers(high, "high").ravel()
+        if len(lows) != len(highs) and 1 not in (len(lows), len(highs)):
+            raise InputError(f"the box has {len(lows)} low and {len(highs)} high ends. Match them.")
+        lows, highs = np.broadcast_arrays(lows, highs)
+        if not (len(lows) and np.isfinite([lows, highs]).all() and (lows < highs).all()):
+            raise InputError(f"the box runs from {lows} to {highs}. Give finite ends, low < high.")
+        object.__setattr__(self, "low", tuple(lows.tolist()))
+        object.__setattr__(self, "high", tuple(highs.tolist()))
+
+    def _bounds(self, dimension: int) -> tuple[Vector, Vector]:
+        return _per_axis(self.low, dimension, "box"), _per_axis(self.high, dimension, "box")
+
+    def _check(self, points: Matrix) -> None:
+        low, high = self._bounds(points.shape[1])
+        slack = 1e-6 * (high - low)
+        outside = ((points < low - slack) | (points > high + slack)).any(axis=1)
+        if outside.any():
+            raise InputError(
+                f"{outside.sum()} points lie outside the box from {low.tolist()} to "
+                f"{high.tolist()}, such as {points[outside.argmax()].tolist()}. "
+                "Widen the box, or check the units and the order of the axes."
+            )
+
+
+@dataclass(frozen=True, init=False)
+class Torus(Space):
+    """Flat space that wraps around.
+
+    `period` is a number, or one for each axis, with None for an axis that does not wrap.
+    Coordinates may lie in any copy of the period.
+    """
+
+    period: tuple[float | None, ...]
+
+    def __init__(self, period: float | Sequence[float | None] = 1.0):
+        given = [np.inf if p is None else p for p in np.atleast_1d(np.array(period, object))]
+        periods = as_numbers(given, "the period")
+        if periods.ndim != 1 or len(periods) == 0 or not (periods > 0).all():
+            raise InputError(
+                f"the period is {period}. Give a positive number for each periodic axis, "
+                "and None for any other."
+            )
+        wraps = tuple(None if p == np.inf else p for p in periods.tolist())
+        object.__setattr__(self, "period", wraps)
+
+    def _periods(self, dimension: int) -> Vector:
+        return _per_axis([p or 0.0 for p in self.period], dimension, "torus")
+
+    def _check(self, points: Matrix) -> None:
+        self._periods(points.shape[1])
+
+
+@dataclass(frozen=True)
+class Sphere(Space):
+    """Longitude and latitude in degrees, with the great-circle distance.
+
+    Distances are in degrees of arc, or in the unit of `radius` if that is given.
+    """
+
+    radius: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.radius is not None and not 0 < self.radius < np.inf:
+            raise InputError(f"the sphere's radius is {self.radius}. Give a positive number.")
+
+    def squared_distances(self, a: Matrix, b: Matrix) -> Matrix:
+        """The squared great-circle distance from each row of `a` to each row of `b`."""
+        chords = np.sqrt(Euclidean().squared_distances(_unit_vectors(a), _unit_vectors(b)))
+        return (2 * np.arcsin(np.minimum(chords / 2, 1.0)) * (self.radius or 180 / np.pi)) ** 2
+
+    def _check(self, points: Matrix) -> None:
+        if points.shape[1] != 2:
+            raise InputError(
+                f"the points have dimension {points.shape[1]}, but a sphere takes 2. "
+                "Give longitude and latitude in degrees."
+            )
+        if np.abs(points[:, 1]).max() > 90 + 1e-9:
+            raise InputError(
+                f"a latitude is {points[np.abs(points[:, 1]).argmax(), 1]:g}, beyond ±90. "
+                "Give longitude first and latitude second, in degrees."
+            )
+
+
+@dataclass(frozen=True)
+class Metric(Space):
+    """The user's own distance.
+
+    `distance(a, b)` takes an (n, d) and an (m, d) array and returns the (n, m) distances,
+    as `scipy.spatial.distance.cdist` does.
+    """
+
+    distance: Callable[[Matrix, Matrix], Matrix]
+
+    def squared_distances(self, a: Matrix, b: Matrix) -> Matrix:
+        """The square of the user's distance from each row of `a` to each row of `b`."""
+        distances = as_numbers(self.distance(a, b), "the distances")
+        if distances.shape != (len(a), len(b)):
+            raise InputError(
+                f"the distance function returned shape {distances.shape} for {len(a)} and "
+                f"{len(b)} points. Return all pairs, as scipy.spatial.distance.cdist does."
+            )
+        if not (np.isfinite(distances) & (distances >= 0)).all():
+            raise InputError(
+                "the distance function returned a negative, infinite or NaN value. "
+                "Return a finite distance for every pair."
+            )
+        return np.ascontiguousarray(distances**2)
+
+
+def require_space(space: Any) -> Space:
+    """Pass a space through, with None meaning Euclidean."""
+    if space is None:
+        return Euclidean()
+    if not isinstance(space, Space):
+        raise InputError(
+            f"the space is {space!r}. Use Euclidean(), Box(low, high), Torus(period), "
+            "Sphere() or Metric(distance)."
+        )
+    return space
+
+
+def _per_axis(values: Sequence[float], dimension: int, name: str) -> Vector:
+    if len(values) not in (1, dimension):
+        raise InputError(
+            f"the {name} has {len(values)} axes, but the points have dimension {dimension}. "
+            "Give one number, or one for each axis."
+        )
+    return np.array(np.broadcast_to(values, dimension), dtype=np.float64)
+
+
+def _unit_vectors(points: Matrix) -> Matrix:
+    longitude, latitude = np.radians(points).T
+    ring = np.cos(latitude)
+    return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+
+@compiled
+def _flat_squared_distances(points: Matrix, axes: Matrix, periods: Vector) -> Matrix:
+    """`axes` holds the other points transposed, so that the inner loop vectorises."""
+    out = np.zeros((points.shape[0], axes.shape[1]))
+    for i in range(points.shape[0]):
+        for axis in range(points.shape[1]):
+            here, period = points[i, axis], periods[axis]
+            inverse = 1.0 / period if period > 0 else 0.0
+            for j in range(axes.shape[1]):
+                step = axes[axis, j] - here
+                step -= period * np.rint(step * inverse)
+                out[i, j] += step * step
+    return out

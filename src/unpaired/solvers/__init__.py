@@ -1,0 +1,1 @@
+"""EMML, matchings and permanents: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Fitting the transfer operator, and what follows from it."""

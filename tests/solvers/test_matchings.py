@@ -1,0 +1,106 @@
+from itertools import combinations, permutations
+from math import factorial
+
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from unpaired import InputError
+from unpaired.solvers.matching import Candidates, cold_start, propagate_beliefs
+from unpaired.solvers.permanent import exact_posterior, log_permanent
+
+
+def candidates_of(weights, lone_sources, lone_targets):
+    m, n = weights.shape
+    rows, columns = np.nonzero(weights)
+    return Candidates(
+        np.array([0, m]),
+        np.array([0, n]),
+        np.searchsorted(rows, np.arange(m + 1)),
+        np.ascontiguousarray(columns),
+        weights[rows, columns],
+        lone_sources * np.ones(m),
+        lone_targets * np.ones(n),
+    )
+
+
+def enumerate_matchings(weights, lone_sources, lone_targets):
+    m, n = weights.shape
+    total, marginals = 0.0, np.zeros((m, n))
+    for size in range(min(m, n) + 1):
+        for rows in map(list, combinations(range(m), size)):
+            for columns in map(list, permutations(range(n), size)):
+                weight = weights[rows, columns].prod()
+                weight *= np.delete(lone_sources, rows).prod()
+                weight *= np.delete(lone_targets, columns).prod()
+                total += weight
+                marginals[rows, columns] += weight
+    return np.log(total), marginals / total
+
+
+@pytest.mark.parametrize("size", range(1, 8))
+@pytest.mark.parametrize("spread", [1, 800])
+def test_log_permanent_matches_enumeration(size, spread):
+    logs = spread * np.random.default_rng(size).normal(size=(size, size))
+    terms = [logs[range(size), p].sum() for p in permutations(range(size))]
+    assert log_permanent(logs) == pytest.approx(logsumexp(terms), rel=1e-12)
+
+
+def test_permanent_of_ones_and_of_a_zero_column():
+    assert log_permanent(np.zeros((15, 15))) == pytest.approx(np.log(factorial(15)))
+    assert log_permanent(np.array([[0, -np.inf], [0, -np.inf]])) == -np.inf
+
+
+def test_large_permanents_are_refused():
+    with pytest.raises(InputError, match="limited to 20"):
+        log_permanent(np.zeros((21, 21)))
+
+
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (1, 4), (4, 2), (5, 5), (4, 7)])
+def test_exact_posterior_matches_enumeration(m, n):
+    rng = np.random.default_rng(m + n)
+    weights, a, b = rng.lognormal(size=(m, n)), rng.random(m), rng.random(n)
+    log_total, marginals = enumerate_matchings(weights, a, b)
+    found = exact_posterior(candidates_of(weights, a, b))
+    assert found.log_partition[0] == pytest.approx(log_total)
+    np.testing.assert_allclose(found.pair_slopes.reshape(m, n) * weights, marginals)
+    np.testing.assert_allclose(found.source_slopes * a, 1 - marginals.sum(axis=1))
+    np.testing.assert_allclose(found.target_slopes * b, 1 - marginals.sum(axis=0))
+
+
+def test_exact_posterior_of_perfect_matchings_matches_enumeration():
+    weights = np.random.default_rng(0).lognormal(sigma=3, size=(7, 7))
+    orders = np.array(list(permutations(range(7))))
+    terms = weights[range(7), orders].prod(axis=1)
+    marginals = [[terms[orders[:, i] == j].sum() for j in range(7)] for i in range(7)]
+    found = exact_posterior(candidates_of(weights, 0, 0))
+    np.testing.assert_allclose(found.pair_slopes.reshape(7, 7) * weights, marginals / terms.sum())
+
+
+def test_belief_propagation_is_exact_on_a_tree():
+    rng = np.random.default_rng(1)
+    weights = (np.eye(6) + np.eye(6, k=1)) * rng.lognormal(sigma=4, size=(6, 6))
+    candidates = candidates_of(weights, rng.random(6), 1e-9)
+    for found, exact in zip(
+        propagate_beliefs(candidates, tol=1e-14)[:2], exact_posterior(candidates)[:2], strict=True
+    ):
+        np.testing.assert_allclose(found, exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize("lone", [1e-4, 1.0])
+def test_belief_propagation_is_close_to_exact_and_below_it(lone):
+    weights = np.random.default_rng(2).lognormal(size=(10, 10))
+    candidates = candidates_of(weights, lone, lone)
+    found, exact = propagate_beliefs(candidates, tol=1e-4), exact_posterior(candidates)
+    assert np.abs((found.pair_slopes - exact.pair_slopes) * candidates.weights).max() < 0.06
+    assert 0 < exact.log_partition[0] - found.log_partition[0] < 5 * np.log(2)
+
+
+def test_bethe_slopes_are_the_derivatives_of_its_value():
+    rng = np.random.default_rng(3)
+    candidates = candidates_of(rng.lognormal(size=(6, 8)), 0.3, 0.7)
+    memory, direction = cold_start(8), 1e-6 * rng.normal(size=48)
+    base = propagate_beliefs(candidates, memory, tol=1e-13)
+    moved = candidates._replace(weights=candidates.weights + direction)
+    rise = propagate_beliefs(moved, memory, tol=1e-13).log_partition - base.log_partition
+    assert rise[0] == pytest.approx(base.pair_slopes @ direction, rel=1e-3)
