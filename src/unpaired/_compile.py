@@ -19,13 +19,21 @@ _R = TypeVar("_R")
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 _PREFIX = "unpaired-loop"
+_ARITHMETIC: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+}
 
 
 def compiled(function: _F) -> _F:
     """Compile with Numba: cached on disk, without the GIL, free to reorder sums."""
-    flags = {"reassoc", "contract", "arcp", "nsz"}
-    jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=flags)
-    return cast(_F, jit(function))
+    return cast(_F, numba.njit(cache=True, nogil=True, **_ARITHMETIC)(function))
+
+
+def inlined(function: _F) -> _F:
+    """Compile a small function that allocates nothing, for use inside `compiled` loops only."""
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(_F, numba.njit(forceinline=True, **bare, **_ARITHMETIC)(function))
 
 
 @cache

@@ -8,6 +8,7 @@ the likelihood of a batch, and belief propagation gives its Bethe approximation.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from unpaired._compile import compiled
 from unpaired._types import Indices, Matrix, Vector
@@ -51,6 +52,16 @@ def propagate_beliefs(
     if memory is None:
         memory = cold_start(len(candidates.lone_targets))
     return Posterior(*_propagate(*candidates, memory, tol, max_sweeps))
+
+
+def uniform_bethe(m: Indices, n: Indices, weight: float, a: float, b: Vector) -> Vector:
+    """Bethe's log Z in closed form, where all pairs have one weight and lone points `a` and `b`."""
+    lone = a * b / weight
+    root = np.sqrt((m - n) ** 2.0 + 2 * (m + n - 2) * lone + lone**2)
+    p = 2 / (m + n + lone + root)  # each pair's probability
+    s, t = np.maximum(1 - n * p, 0), np.maximum(1 - m * p, 0)
+    pairs = xlogy(p, weight / p) + xlogy(1 - p, 1 - p)
+    return m * n * pairs + m * (s * np.log(a) - xlogy(s, s)) + n * (t * np.log(b) - xlogy(t, t))
 
 
 @compiled

@@ -4,6 +4,7 @@ Every term is positive, so nothing cancels, as it does in Ryser's formula.
 """
 
 import numpy as np
+from scipy.special import gammaln, logsumexp, xlogy
 
 from unpaired._compile import compiled
 from unpaired._errors import InputError
@@ -37,6 +38,15 @@ def exact_posterior(candidates: Candidates) -> Posterior:
     sizes = np.r_[np.diff(candidates.source_offsets), np.diff(candidates.target_offsets)]
     require_small(int(sizes.max()), POSTERIOR_LIMIT)
     return Posterior(*_forward_backward(*candidates, int(sizes.max())), 0.0)
+
+
+def uniform_exact(m: Indices, n: Indices, weight: float, a: float, b: Vector) -> Vector:
+    """log Z in closed form, where all pairs have one weight and lone points `a` and `b`."""
+    k = np.arange(np.minimum(m, n).max() + 1)[:, None]
+    s, t = np.maximum(m - k, 0), np.maximum(n - k, 0)
+    ways = gammaln(m + 1) + gammaln(n + 1) - gammaln(s + 1) - gammaln(t + 1) - gammaln(k + 1)
+    terms = ways + k * np.log(weight) + xlogy(s, a) + xlogy(t, b)
+    return logsumexp(np.where(k <= np.minimum(m, n), terms, -np.inf), axis=0)
 
 
 @compiled

@@ -1,0 +1,6 @@
+"""Simulated systems whose true motion is known."""
+
+from unpaired.systems.gyre import DoubleGyre
+from unpaired.systems.torus import TorusBlur, TorusJump
+
+__all__ = ["DoubleGyre", "TorusBlur", "TorusJump"]
