@@ -18,16 +18,31 @@ _HOMES = {
     "Metric": "geometry.spaces",
     "Sphere": "geometry.spaces",
     "Torus": "geometry.spaces",
+    "RandomAnchors": "geometry.anchors",
+    "emml": "solvers.emml",
+    "fit": "transfer.fitting",
+    "load": "transfer.operator",
+    "TransferOperator": "transfer.operator",
+    "independent_functional": "transfer.functionals",
+    "permutation_functional": "transfer.functionals",
+    "dependence_test": "transfer.dependence",
+    "bootstrap": "transfer.uncertainty",
+    "chapman_kolmogorov": "transfer.checks",
+    "implied_timescales": "transfer.checks",
     "colocalize": "displacement",
     "fit_diffusion": "displacement",
     "fit_displacement": "displacement",
     "fit_parametric": "displacement",
 }
 
-__all__ = sorted(_HOMES)
+_MODULES = ("plots", "systems")
+
+__all__ = sorted([*_HOMES, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"unpaired.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'unpaired' has no attribute {name!r}")
     return getattr(import_module(f"unpaired.{_HOMES[name]}"), name)

@@ -8,10 +8,12 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _T = TypeVar("_T")
@@ -48,3 +50,13 @@ def thread_map(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
     if nested or THREADS == 1 or len(items) < 2:
         return [function(item) for item in items]
     return list(_executor(os.getpid()).map(function, items))
+
+
+def single_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS on one thread for a while: its idle threads spin, and would starve the loops."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -18,7 +18,7 @@ class Space:
 
     def squared_distances(self, a: Matrix, b: Matrix) -> Matrix:
         """The squared distance from each row of `a` to each row of `b`."""
-        a, axes = np.array(a, np.float64, order="C"), np.array(b.T, np.float64, order="C")
+        a, axes = np.require(a, np.float64, "CW"), np.require(b.T, np.float64, "CW")
         return _flat_squared_distances(a, axes, self._periods(a.shape[1]))
 
     def _periods(self, dimension: int) -> Vector:
@@ -161,6 +161,12 @@ def require_space(space: Any) -> Space:
             "Sphere() or Metric(distance)."
         )
     return space
+
+
+def require_spaces(space: Any) -> tuple[Space, Space]:
+    """The spaces of the sources and the targets, from one space or a pair."""
+    pair = space if isinstance(space, tuple | list) and len(space) == 2 else (space, space)
+    return require_space(pair[0]), require_space(pair[1])
 
 
 def _per_axis(values: Sequence[float], dimension: int, name: str) -> Vector:

@@ -1,0 +1,30 @@
+"""How much memory there is, and refusing requests for more."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from unpaired._errors import InputError
+
+GIB = 2**30
+
+
+@cache
+def installed_memory() -> float:
+    """The machine's memory in bytes, or its container's limit. Taken as 8 GiB where unknown."""
+    size = 8.0 * GIB
+    with suppress(AttributeError, ValueError, OSError):
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ValueError, OSError):
+        size = min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return size
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse before allocating `size` bytes that would not fit."""
+    if size > 0.7 * installed_memory():
+        raise InputError(
+            f"{what} would need about {size / GIB:,.0f} GiB of memory, and this machine has "
+            f"{installed_memory() / GIB:,.0f} GiB. {remedy}"
+        )

@@ -1,0 +1,189 @@
+"""Sparse rows of a kernel, stored in blocks of eight neighbouring anchors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import bsr_array
+
+from unpaired._compile import compiled, inlined
+from unpaired._types import Indices, Matrix, Vector
+from unpaired.geometry.lanes import WIDTH, load, repeat, store, total
+
+
+class Rows(NamedTuple):
+    """Row j holds the entries `offsets[j]:offsets[j + 1]`, each a block of eight values."""
+
+    offsets: Indices  # uint64; unsigned indices spare Numba its test for negative ones
+    blocks: Indices  # uint16: which eight anchors an entry covers
+    values: Matrix  # (entries, 8)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory in use."""
+        return sum(part.nbytes for part in self)
+
+
+def concatenate(parts: list[Rows]) -> Rows:
+    """The rows of all parts, in order."""
+    sizes = np.concatenate([np.zeros(1, np.uint64), *(np.diff(part.offsets) for part in parts)])
+    blocks = np.concatenate([part.blocks for part in parts])
+    return Rows(np.cumsum(sizes), blocks, np.concatenate([part.values for part in parts]))
+
+
+def softmax_rows(costs: Matrix, scale: float, offsets: Vector, cutoff: float, dtype: type) -> Rows:
+    """Normalised rows of exp(offsets − scale · costs), less the blocks that stay under `cutoff`.
+
+    `offsets` is padded to whole blocks with −inf.
+    """
+    room = len(costs) * len(offsets) // WIDTH
+    rows = Rows(
+        np.zeros(len(costs) + 1, np.uint64),
+        np.empty(room, np.uint16),
+        np.empty((room, WIDTH), dtype),
+    )
+    _keep_exponents(costs, scale, offsets, np.log(cutoff), rows)
+    used = int(rows.offsets[-1])
+    rows = Rows(rows.offsets, rows.blocks[:used].copy(), np.exp(rows.values[:used]))
+    _normalise(rows)
+    return rows
+
+
+def batch_means(rows: Rows, batch_offsets: Indices, width: int) -> Rows:
+    """The mean row of each batch. `width` is the padded number of anchors."""
+    means = Rows(np.zeros(len(batch_offsets), np.uint64), *map(np.empty_like, rows[1:]))
+    _merge(rows, batch_offsets, np.zeros((width // WIDTH, WIDTH), rows.values.dtype), means)
+    used = int(means.offsets[-1])
+    return Rows(means.offsets, means.blocks[:used].copy(), means.values[:used].copy())
+
+
+def gram(left: Rows, right: Rows, divisor: Vector, shape: tuple[int, int]) -> bsr_array:
+    """Σ_j left_jᵀ right_j / (right_j · divisor), in double precision."""
+    slots = np.zeros((shape[0] // WIDTH, shape[1] // WIDTH), np.uint32)
+    _mark(left, right, slots)
+    rows, columns = np.nonzero(slots)
+    slots[rows, columns] = np.arange(len(rows))
+    values = np.zeros((len(rows), WIDTH, WIDTH))
+    _add_products(left, right, divisor, slots, values)
+    offsets = np.searchsorted(rows, np.arange(len(slots) + 1))
+    return bsr_array((values, columns.astype(np.int32), offsets.astype(np.int32)), shape=shape)
+
+
+@inlined
+def dot_row(rows: Rows, j: int, dense: Vector) -> float:
+    """Row j times a dense vector."""
+    products = repeat(0.0, dense)
+    for entry in range(rows.offsets[j], rows.offsets[j + 1]):
+        products = products + load(rows.values, entry, dense) * load(
+            dense, rows.blocks[entry], dense
+        )
+    return total(products)
+
+
+@inlined
+def add_row(rows: Rows, j: int, factor: float, dense: Vector) -> None:
+    """Add a multiple of row j to a dense vector."""
+    factors = repeat(factor, dense)
+    for entry in range(rows.offsets[j], rows.offsets[j + 1]):
+        block = rows.blocks[entry]
+        store(dense, block, load(dense, block, dense) + factors * load(rows.values, entry, dense))
+
+
+@compiled
+def rescaled_sums(rows: Rows, scalings: Vector) -> tuple[float, Vector]:
+    """With z = rows · scalings: Σ log z, and the column sums of rows / z."""
+    logs, sums = 0.0, np.zeros(len(scalings))
+    for j in range(len(rows.offsets) - 1):
+        z = dot_row(rows, j, scalings)
+        logs += np.log(z)
+        add_row(rows, j, 1.0 / z, sums)
+    return logs, sums
+
+
+@compiled
+def systematic_draws(rows: Rows, totals: Vector, count: int) -> Matrix:
+    """For each column, `count` row numbers drawn in proportion to its entries; −1 if it is empty."""
+    draws = np.full((len(totals), count), -1)
+    passed, drawn = np.zeros(len(totals)), np.zeros(len(totals), np.int64)
+    for j in range(len(rows.offsets) - 1):
+        for entry in range(rows.offsets[j], rows.offsets[j + 1]):
+            for lane in range(WIDTH):
+                k = np.uint64(WIDTH * rows.blocks[entry] + lane)
+                passed[k] += rows.values[entry, lane] * count
+                while passed[k] > (drawn[k] + 0.5) * totals[k] and drawn[k] < count:
+                    draws[k, drawn[k]] = j
+                    drawn[k] += 1
+    return draws
+
+
+@compiled
+def _keep_exponents(costs: Matrix, scale: float, offsets: Vector, floor: float, rows: Rows) -> None:
+    """Each row's largest exponent is subtracted, so a far-off point cannot underflow."""
+    exponents, peaks = offsets.copy(), np.empty(len(offsets) // WIDTH)
+    used = 0
+    for j in range(len(costs)):
+        for k in range(costs.shape[1]):
+            exponents[k] = offsets[k] - scale * costs[j, k]
+        top = -np.inf
+        for block in range(len(peaks)):
+            peak = exponents[np.uint64(WIDTH * block)]
+            for lane in range(1, WIDTH):
+                peak = max(peak, exponents[np.uint64(WIDTH * block + lane)])
+            peaks[block], top = peak, max(top, peak)
+        for block in range(len(peaks)):
+            if peaks[block] - top >= floor:
+                rows.blocks[used] = block
+                for lane in range(WIDTH):
+                    exponent = exponents[np.uint64(WIDTH * block + lane)] - top
+                    # Zero, where a product of small entries could reach slow subnormal numbers.
+                    rows.values[used, lane] = exponent if exponent > floor - 8 else -np.inf
+                used += 1
+        rows.offsets[j + 1] = used
+
+
+@compiled
+def _normalise(rows: Rows) -> None:
+    values = rows.values
+    for j in range(len(rows.offsets) - 1):
+        sums = repeat(0.0, values)
+        for entry in range(rows.offsets[j], rows.offsets[j + 1]):
+            sums = sums + load(values, entry, values)
+        factors = repeat(1.0 / total(sums), values)
+        for entry in range(rows.offsets[j], rows.offsets[j + 1]):
+            store(values, entry, factors * load(values, entry, values))
+
+
+@compiled
+def _merge(rows: Rows, batch_offsets: Indices, dense: Matrix, means: Rows) -> None:
+    used = 0
+    for batch in range(len(batch_offsets) - 1):
+        start, stop = batch_offsets[batch], batch_offsets[batch + 1]
+        for j in range(start, stop):
+            add_row(rows, j, 1.0 / (stop - start), dense)
+        for block in range(len(dense)):
+            if total(load(dense, block, dense)) > 0:
+                means.blocks[used] = block
+                store(means.values, used, load(dense, block, dense))
+                store(dense, block, repeat(0.0, dense))
+                used += 1
+        means.offsets[batch + 1] = used
+
+
+@compiled
+def _mark(left: Rows, right: Rows, slots: Matrix) -> None:
+    for j in range(len(left.offsets) - 1):
+        for a in range(left.offsets[j], left.offsets[j + 1]):
+            for b in range(right.offsets[j], right.offsets[j + 1]):
+                slots[left.blocks[a], right.blocks[b]] = 1
+
+
+@compiled
+def _add_products(left: Rows, right: Rows, divisor: Vector, slots: Matrix, out: Matrix) -> None:
+    for j in range(len(left.offsets) - 1):
+        weights = repeat(1.0 / max(dot_row(right, j, divisor), 1e-100), out)
+        for a in range(left.offsets[j], left.offsets[j + 1]):
+            for b in range(right.offsets[j], right.offsets[j + 1]):
+                first = WIDTH * slots[left.blocks[a], right.blocks[b]]
+                scaled = weights * load(right.values, b, out)
+                for lane in range(WIDTH):
+                    term = repeat(left.values[a, lane], out) * scaled
+                    store(out, first + lane, load(out, first + lane, out) + term)

@@ -1,0 +1,167 @@
+"""A recipe: everything that was chosen for a fit, so that it can be repeated on other batches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unpaired._types import Progress, silent
+from unpaired.data.batches import Batches
+from unpaired.geometry.anchors import Anchors, furthest_point_anchors
+from unpaired.geometry.kernel import Kernel
+from unpaired.geometry.lanes import WIDTH
+from unpaired.geometry.spaces import Space
+from unpaired.transfer.coupling import BAND_TILES, Coupling, independent_coupling, refine
+from unpaired.transfer.pool import Pool
+from unpaired.transfer.side import MOST_AUTOMATIC_ANCHORS, Side
+from unpaired.transfer.solver import Outcome, Solver
+
+# Automatic anchors come within this many √ε of the data. A fit that is stopped early gains
+# nothing from resolving its kernels as finely, or from their far tails.
+FINE_REACH, PATH_REACH = 0.4, 0.55
+PATH_CUTOFF, _PATH_BALANCE = 1e-5, 1e-2
+PATH_ANCHORS = 2000
+
+
+class Stage(NamedTuple):
+    """A number of EM steps at one ε for each side."""
+
+    epsilon: tuple[float, float]
+    steps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """With `early_stopping`, the stages run from coarse to fine, each started from the last.
+
+    Without it there is one stage, solved to the gap `tol` in at most its number of steps.
+    """
+
+    spaces: tuple[Space, Space]
+    anchors: tuple[Any, Any]
+    likelihood: str
+    fixed_marginal: bool
+    stages: tuple[Stage, ...]
+    early_stopping: bool
+    tol: float
+    accelerate: bool
+    seed: int | None
+
+    def sides(self, batches: Batches) -> tuple[Side, Side]:
+        """The sources and the targets of `batches`, with this recipe's options."""
+        return (
+            Side("sources", batches, self.spaces[0], self.anchors[0], self.seed),
+            Side("targets", batches, self.spaces[1], self.anchors[1], self.seed),
+        )
+
+    @property
+    def cutoff(self) -> float:
+        """The share of a kernel row's peak below which its entries are left out."""
+        if self.early_stopping:
+            return PATH_CUTOFF
+        return 1e-7 if self.tol >= 1e-5 else max(self.tol * 1e-5, 1e-30)
+
+    def solver(self, pool: Pool, start: Coupling) -> Solver:
+        """A solver with this recipe's options."""
+        return Solver(pool, start, self.likelihood, self.fixed_marginal, self.accelerate)
+
+
+Kernels = tuple[Kernel, Kernel]
+
+
+def follow(
+    recipe: Recipe,
+    pool: Pool,
+    sides: Sequence[Side],
+    progress: Progress = silent,
+    ready: Sequence[Kernels] = (),
+) -> tuple[Outcome, list[str]]:
+    """Run the recipe, and return its outcome with any warnings.
+
+    `ready` holds the kernels of the first stages, if they were built for these batches already.
+    """
+    if not recipe.early_stopping:
+        return _solve(recipe, pool, sides, progress)
+    coupling, history = None, []
+    for number, (epsilon, steps) in enumerate(recipe.stages):
+        progress("Fitting", number / len(recipe.stages))
+        kernels = ready[number] if number < len(ready) else path_kernels(pool, sides, epsilon)[0]
+        solver = recipe.solver(pool, start_from(coupling, kernels))
+        solver.advance(steps)
+        coupling = solver.coupling
+        history += solver.history
+    outcome = solver.outcome()
+    return outcome._replace(history=[*history, outcome.objective]), []
+
+
+def path_kernels(
+    pool: Pool, sides: Sequence[Side], epsilon: Sequence[float], most: int = MOST_AUTOMATIC_ANCHORS
+) -> tuple[Kernels, bool]:
+    """The kernels of one stage of a path, and whether their anchors resolve them."""
+    reaches = PATH_REACH * np.sqrt(epsilon)
+    anchors = [side.anchors(reach, most) for side, reach in zip(sides, reaches, strict=True)]
+    kernels = _kernels(pool, sides, anchors, epsilon, _PATH_BALANCE, PATH_CUTOFF)[0]
+    return kernels, all(a.radius <= 2 * r for a, r in zip(anchors, reaches, strict=True))
+
+
+def start_from(coupling: Coupling | None, kernels: Kernels) -> Coupling:
+    """A start on `kernels`: an earlier fit carried over, or q = 1."""
+    return independent_coupling(*kernels) if coupling is None else refine(coupling, *kernels)
+
+
+def _solve(
+    recipe: Recipe, pool: Pool, sides: Sequence[Side], progress: Progress
+) -> tuple[Outcome, list[str]]:
+    (epsilon, steps), notes = recipe.stages[0], []
+    progress("Kernels", 0.0)
+    anchors = [side.anchors(FINE_REACH * e**0.5) for side, e in zip(sides, epsilon, strict=True)]
+    for side, chosen, e in zip(sides, anchors, epsilon, strict=True):
+        if isinstance(side.rule, str) and chosen.radius > e**0.5:
+            notes.append(
+                f"{MOST_AUTOMATIC_ANCHORS:,} anchors leave {side.name} up to {chosen.radius:.3g} "
+                f"from the nearest, more than √ε. Raise epsilon to {chosen.radius**2:.2g} or more."
+            )
+    coarse = None
+    if len(anchors[0].points) * len(anchors[1].points) > BAND_TILES * WIDTH**2:
+        coarse = _coarse_fit(recipe, pool, sides, epsilon)
+    condense = recipe.likelihood == "independent"
+    kernels, error = _kernels(pool, sides, anchors, epsilon, recipe.tol, recipe.cutoff, condense)
+    if error > recipe.tol:
+        notes.append(
+            f"Sinkhorn met the anchor weights only to a relative {error:.1g}, so the fit uses the "
+            "weights it reached; mass is still preserved. A larger epsilon avoids this."
+        )
+    progress("Kernels", 1.0)
+    solver = recipe.solver(pool, start_from(coarse, kernels))
+    return solver.converge(recipe.tol, steps, progress), notes
+
+
+def _coarse_fit(
+    recipe: Recipe, pool: Pool, sides: Sequence[Side], epsilon: Sequence[float]
+) -> Coupling:
+    """A rough fit on few anchors. It shows which tiles to start with when not all would fit."""
+    anchors = [furthest_point_anchors(side.space, side.sample, PATH_ANCHORS // 2) for side in sides]
+    wider = [
+        max(e, (a.radius / PATH_REACH) ** 2 / 2) for e, a in zip(epsilon, anchors, strict=True)
+    ]
+    kernels = _kernels(pool, sides, anchors, wider, _PATH_BALANCE, PATH_CUTOFF)[0]
+    solver = recipe.solver(pool, independent_coupling(*kernels))
+    solver.advance(24)
+    return solver.coupling
+
+
+def _kernels(
+    pool: Pool,
+    sides: Sequence[Side],
+    anchors: Sequence[Anchors],
+    epsilon: Sequence[float],
+    tol: float,
+    cutoff: float,
+    condense: bool = False,
+) -> tuple[Kernels, float]:
+    source, source_error = sides[0].kernel(pool, anchors[0], epsilon[0], tol, cutoff)
+    if condense:  # before the target rows claim the memory budget
+        pool.sum("condense", source)
+    target, target_error = sides[1].kernel(pool, anchors[1], epsilon[1], tol, cutoff)
+    return (source, target), max(source_error, target_error)

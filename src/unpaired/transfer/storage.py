@@ -1,0 +1,239 @@
+"""Saving and loading a model: an .npz of plain arrays and one JSON header, with no pickle.
+
+docs/model-file.md describes the format. A change to it needs a new `VERSION`, and a migration in
+`read` that a stored file of each earlier version tests.
+"""
+
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+from scipy.sparse import bsr_array
+
+from unpaired._errors import InputError
+from unpaired._memory import require_memory
+from unpaired.geometry.anchors import RandomAnchors
+from unpaired.geometry.kernel import Kernel
+from unpaired.geometry.lanes import WIDTH
+from unpaired.geometry.spaces import Box, Euclidean, Metric, Space, Sphere, Torus, require_spaces
+from unpaired.transfer.coupling import Coupling, Unmatched
+from unpaired.transfer.loops import Support
+from unpaired.transfer.model import Marginal, Model, marginal_coefficients
+from unpaired.transfer.recipe import Recipe, Stage
+from unpaired.transfer.record import Record
+from unpaired.transfer.selection import Trial
+
+FORMAT, VERSION = "unpaired transfer operator", 1
+
+_SIDES = ("source", "target")
+_SPACES = {space.__name__: space for space in (Euclidean, Box, Torus, Sphere)}
+_SCALARS = ("likelihood", "fixed_marginal", "early_stopping", "tol", "accelerate", "seed")
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    LookupError,
+    TypeError,
+    ValueError,
+    NotImplementedError,
+    RuntimeError,
+)
+
+
+def write(path: str | PathLike[str], model: Model, recipe: Recipe, record: Record) -> None:
+    """Write beside `path`, then move into place, so that no half-written file is ever seen."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "spaces": [_describe_space(space) for space in recipe.spaces],
+        "anchors": [_describe_rule(rule) for rule in recipe.anchors],
+        "stages": recipe.stages,
+        "cutoff": model.source.kernel.cutoff,
+        **{name: getattr(recipe, name) for name in _SCALARS},
+        "record": asdict(record),
+    }
+    coupling = model.coupling
+    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    arrays |= _tile_arrays(
+        "coupling", coupling.tiles, coupling.support.blocks, coupling.support.offsets
+    )
+    grams = {"crossing": model.crossing}
+    for name, side in zip(_SIDES, (model.source, model.target), strict=True):
+        arrays |= {
+            f"{name}_{part}": getattr(side.kernel, part)
+            for part in ("anchors", "potentials", "weights")
+        }
+        arrays[f"{name}_delegates"], grams[f"{name}_gram"] = side.delegates, side.gram
+    for name, gram in grams.items():
+        arrays |= {} if gram is None else _tile_arrays(name, gram.data, gram.indices, gram.indptr)
+    arrays |= {} if coupling.unmatched is None else coupling.unmatched._asdict()
+
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise InputError(f"cannot save to {target}: its folder does not exist. Create it first.")
+    partial = target.with_name(f".{uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | PathLike[str], space: Any) -> tuple[Model, Recipe, Record]:
+    """Read a model, checking everything that compiled loops would otherwise trust."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                size = sum(entry.file_size for entry in archive.zip.infolist())
+                require_memory(size, f"the model in {path}", "Load it on a larger machine.")
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != FORMAT or header["version"] < 1:
+                    raise ValueError("it has another format")
+                if header["version"] > VERSION:
+                    raise InputError(
+                        f"{path} has format version {header['version']}, but this release reads "
+                        f"up to version {VERSION}. Upgrade unpaired to open this newer file."
+                    )
+                return _restore(header, dict(archive), space)
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise InputError(
+                f"{path} is damaged, or is not a model saved by unpaired ({error}). "
+                "Copy it again from its source, or repeat the fit."
+            ) from None
+
+
+def _restore(
+    header: dict[str, Any], arrays: dict[str, Any], space: Any
+) -> tuple[Model, Recipe, Record]:
+    spaces = [
+        _restore_space(*pair) for pair in zip(header["spaces"], require_spaces(space), strict=True)
+    ]
+    stages = tuple(Stage((float(x), float(y)), int(steps)) for (x, y), steps in header["stages"])
+    source, target = (
+        _restore_kernel(arrays, name, side_space, epsilon, float(header["cutoff"]))
+        for name, side_space, epsilon in zip(_SIDES, spaces, stages[-1].epsilon, strict=True)
+    )
+    tiles = _restore_tiles(arrays, "coupling", source, target)
+    support = Support(tiles.indptr.astype(np.uint64), tiles.indices.astype(np.uint16))
+    unmatched = None
+    if "exits" in arrays:
+        unmatched = Unmatched(
+            _checked(arrays, "exits", source.width), _checked(arrays, "entries", target.width)
+        )
+    coupling = Coupling(source, target, support, tiles.data, unmatched)
+    marginals = [
+        Marginal(
+            kernel,
+            coefficients,
+            _restore_tiles(arrays, f"{name}_gram", kernel, kernel),
+            _checked(arrays, f"{name}_delegates", len(kernel.anchors), -1, kernel.anchors.shape[1]),
+        )
+        for name, kernel, coefficients in zip(
+            _SIDES, (source, target), marginal_coefficients(coupling), strict=True
+        )
+    ]
+    crossing = (
+        _restore_tiles(arrays, "crossing", target, source) if "crossing_tiles" in arrays else None
+    )
+    rules = [
+        _restore_rule(rule, kernel)
+        for rule, kernel in zip(header["anchors"], (source, target), strict=True)
+    ]
+    recipe = Recipe(
+        spaces=(spaces[0], spaces[1]),
+        anchors=(rules[0], rules[1]),
+        stages=stages,
+        **{name: header[name] for name in _SCALARS},
+    )
+    facts = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in header["record"].items()
+    }
+    facts["curve"] = tuple(Trial(*trial) for trial in facts["curve"])
+    return Model(coupling, marginals[0], marginals[1], crossing), recipe, Record(**facts)
+
+
+def _tile_arrays(name: str, tiles: Any, columns: Any, offsets: Any) -> dict[str, Any]:
+    return {
+        f"{name}_tiles": tiles,
+        f"{name}_columns": columns.astype(np.int64),
+        f"{name}_offsets": offsets.astype(np.int64),
+    }
+
+
+def _restore_tiles(arrays: dict[str, Any], name: str, down: Kernel, across: Kernel) -> bsr_array:
+    tiles = _checked(arrays, f"{name}_tiles", -1, WIDTH, WIDTH)
+    if not (tiles.min() >= 0 and tiles.max() > 0):
+        raise ValueError(f"{name}_tiles holds no mass, or a negative one")
+    parts = tiles, arrays[f"{name}_columns"], arrays[f"{name}_offsets"]
+    matrix = bsr_array(parts, shape=(down.width, across.width))
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def _restore_kernel(
+    arrays: dict[str, Any], name: str, space: Space, epsilon: float, cutoff: float
+) -> Kernel:
+    anchors = _checked(arrays, f"{name}_anchors", -1, -1)
+    width = len(anchors) + -len(anchors) % WIDTH
+    potentials = np.full(width, -np.inf)
+    potentials[: len(anchors)] = arrays[f"{name}_potentials"][: len(anchors)]
+    if not (np.isfinite(potentials[: len(anchors)]).all() and epsilon > 0 and 0 < cutoff < 1):
+        raise ValueError(f"the {name} kernel is not valid")
+    return Kernel(
+        space, anchors, epsilon, potentials, _checked(arrays, f"{name}_weights", width), cutoff
+    )
+
+
+def _checked(arrays: dict[str, Any], name: str, *shape: int) -> Any:
+    """A finite array of the given shape, where −1 stands for any length."""
+    array = np.ascontiguousarray(arrays[name], np.float64)
+    fits = array.ndim == len(shape) and all(
+        want in (-1, got) for want, got in zip(shape, array.shape, strict=False)
+    )
+    if not (fits and array.size and np.isfinite(array).all()):
+        raise ValueError(f"{name} has the wrong shape or is not finite")
+    return array
+
+
+def _describe_space(space: Space) -> dict[str, Any]:
+    if type(space) not in _SPACES.values():
+        return {"kind": "Metric"}
+    return {"kind": type(space).__name__, **vars(space)}
+
+
+def _restore_space(description: dict[str, Any], given: Space) -> Space:
+    options = dict(description)
+    if (kind := options.pop("kind")) != "Metric":
+        return _SPACES[kind](**options)
+    if type(given) in _SPACES.values():
+        raise InputError(
+            "this model was fitted with your own distance, which is code and is not saved. "
+            f"Pass it again: load(path, space={Metric.__name__}(distance))."
+        )
+    return given
+
+
+def _describe_rule(rule: Any) -> Any:
+    if isinstance(rule, RandomAnchors):
+        return {"random": rule.count}
+    return "given" if isinstance(rule, np.ndarray) else rule
+
+
+def _restore_rule(rule: Any, kernel: Kernel) -> Any:
+    if isinstance(rule, dict):
+        return RandomAnchors(rule["random"])
+    return kernel.anchors if rule == "given" else rule
