@@ -1,0 +1,111 @@
+"""Options that several commands share.
+
+@with_reading
+def count(files: Files, reading: Reading, out: Out = None, force: Force = False,
+          as_json: Json = False) -> None:
+    with running() as run, output_directory(out, force) as folder:
+        points = reading.read(files)
+        ...
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, fields
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from unpaired.data.reading import PointTable
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="A table of points, several movies, or one file per frame (or their folder).",
+        show_default=False,
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Out = Annotated[
+    Path | None, typer.Option("--out", metavar="DIR", help="Folder for the report and tables.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in --out.")]
+Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random choice.")]
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading the file")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the user's files: one flag for each argument of `read_points`."""
+
+    frame: Annotated[
+        str | None, _option("COLUMN", "Column of frame numbers, times or dates, or 'none'.")
+    ] = None
+    coordinates: Annotated[
+        str | None, _option("COLUMNS", "Coordinate columns in order, such as x,y.")
+    ] = None
+    channel: Annotated[
+        str | None, _option("COLUMN", "Column of colour channels, or 'none' to pool them.")
+    ] = None
+    group: Annotated[
+        str | None, _option("COLUMN", "Column that tells movies apart, or 'none' to pool them.")
+    ] = None
+    track: Annotated[
+        str | None, _option("COLUMN", "Use known links: the column of track ids, or 'auto'.")
+    ] = None
+    unit: Annotated[
+        str | None, _option("NAME", "Name of the file's unit of length. Nothing is rescaled.")
+    ] = None
+    time_step: Annotated[
+        float | None, _option("STEP", "Time between frames, for turning times into frames.")
+    ] = None
+    encoding: Annotated[str | None, _option("NAME", "Text encoding, such as cp1251.")] = None
+    delimiter: Annotated[
+        str | None, _option("CHAR", "What separates columns: a character, 'tab' or 'space'.")
+    ] = None
+    decimal: Annotated[str | None, _option("CHAR", "Decimal mark: '.' or ','.")] = None
+    date_format: Annotated[
+        str | None, _option("FORMAT", "Format of dates, such as '%d/%m/%Y %H:%M'.")
+    ] = None
+    sheet: Annotated[
+        str | None, _option("NAME", "Sheet of a workbook, or array of an HDF5 or npz file.")
+    ] = None
+
+    def read(self, files: Path | Sequence[Path]) -> "PointTable":
+        """Read the files as the flags say."""
+        from unpaired.data.reading import read_points
+
+        options = asdict(self)
+        for role in ("frame", "channel", "group", "track"):
+            word = (options[role] or "").lower()
+            if word == "none":
+                options[role] = False
+            elif word == "auto":
+                options[role] = True if role == "track" else None
+        return read_points(files, **options)
+
+
+def with_reading(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's parameter `reading: Reading` by the flags that make one up."""
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    own = inspect.signature(command, eval_str=True).parameters.values()
+    flags = [
+        inspect.Parameter(field.name, keyword, default=None, annotation=field.type)
+        for field in fields(Reading)
+    ]
+    parameters = [p.replace(kind=keyword) for p in own if p.name != "reading"] + flags
+
+    @wraps(command)
+    def wrapper(**given: Any) -> None:
+        reading = Reading(**{flag.name: given.pop(flag.name, None) for flag in flags})
+        command(reading=reading, **given)
+
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
+    return wrapper
