@@ -1,6 +1,5 @@
 """`fit`: from batches to a transfer operator."""
 
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -16,7 +15,6 @@ from unpaired.transfer.dependence import dependence_test
 from unpaired.transfer.model import build_model
 from unpaired.transfer.operator import TransferOperator
 from unpaired.transfer.options import candidate_likelihoods, checked_anchors, checked_epsilon
-from unpaired.transfer.parallel import run_jobs
 from unpaired.transfer.recipe import Recipe, Stage, follow
 from unpaired.transfer.record import Record, disconnection
 from unpaired.transfer.selection import Selection, select
@@ -93,10 +91,9 @@ def fit(
         open_pool(batches, None if memory is None else memory * GIB, client) as pool,
         single_blas(),
     ):
-        selection, p_value = Selection(recipe, "", [], [], []), None
+        selection, p_value = Selection(recipe, "", [], {}, []), None
         if recipe.early_stopping:
-            run = partial(run_jobs, client=client)
-            selection = select(recipe, sides, widths, likelihoods, run, progress)
+            selection = select(recipe, sides, widths, likelihoods, client, progress)
             p_value = dependence_test(batches, recipe.spaces, seed=seed)
         recipe = selection.recipe
         outcome, notes = follow(recipe, pool, sides, progress, selection.kernels)

@@ -17,7 +17,7 @@ from unpaired.transfer import markov, pairing, propagation, sets, spectrum, stor
 from unpaired.transfer.model import Model
 from unpaired.transfer.recipe import Recipe
 from unpaired.transfer.record import Record, describe, disconnection, missing_gap
-from unpaired.transfer.selection import Trial
+from unpaired.transfer.search import Trial
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,6 +1,6 @@
 """A recipe: everything that was chosen for a fit, so that it can be repeated on other batches."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,10 +25,11 @@ PATH_ANCHORS = 2000
 
 
 class Stage(NamedTuple):
-    """A number of EM steps at one ε for each side."""
+    """A number of EM steps at one ε for each side, `pooled` over space or not."""
 
     epsilon: tuple[float, float]
     steps: int
+    pooled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,20 +76,21 @@ def follow(
     pool: Pool,
     sides: Sequence[Side],
     progress: Progress = silent,
-    ready: Sequence[Kernels] = (),
+    ready: Mapping[tuple[float, float], Kernels] | None = None,
 ) -> tuple[Outcome, list[str]]:
     """Run the recipe, and return its outcome with any warnings.
 
-    `ready` holds the kernels of the first stages, if they were built for these batches already.
+    `ready` holds kernels that were built for these batches already, by their ε.
     """
     if not recipe.early_stopping:
         return _solve(recipe, pool, sides, progress)
-    coupling, history = None, []
-    for number, (epsilon, steps) in enumerate(recipe.stages):
+    coupling, history, kernels = None, [], ready or {}
+    for number, (epsilon, steps, pooled) in enumerate(recipe.stages):
         progress("Fitting", number / len(recipe.stages))
-        kernels = ready[number] if number < len(ready) else path_kernels(pool, sides, epsilon)[0]
-        solver = recipe.solver(pool, start_from(coupling, kernels))
-        solver.advance(steps)
+        if epsilon not in kernels:
+            kernels = {epsilon: path_kernels(pool, sides, epsilon)[0]}
+        solver = recipe.solver(pool, start_from(coupling, kernels[epsilon]))
+        solver.advance(steps, pooled)
         coupling = solver.coupling
         history += solver.history
     outcome = solver.outcome()
@@ -107,13 +109,16 @@ def path_kernels(
 
 def start_from(coupling: Coupling | None, kernels: Kernels) -> Coupling:
     """A start on `kernels`: an earlier fit carried over, or q = 1."""
-    return independent_coupling(*kernels) if coupling is None else refine(coupling, *kernels)
+    if coupling is None:
+        return independent_coupling(*kernels)
+    same = (coupling.source.token, coupling.target.token) == (kernels[0].token, kernels[1].token)
+    return coupling if same else refine(coupling, *kernels)
 
 
 def _solve(
     recipe: Recipe, pool: Pool, sides: Sequence[Side], progress: Progress
 ) -> tuple[Outcome, list[str]]:
-    (epsilon, steps), notes = recipe.stages[0], []
+    (epsilon, steps, _), notes = recipe.stages[0], []
     progress("Kernels", 0.0)
     anchors = [side.anchors(FINE_REACH * e**0.5) for side, e in zip(sides, epsilon, strict=True)]
     for side, chosen, e in zip(sides, anchors, epsilon, strict=True):

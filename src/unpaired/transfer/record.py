@@ -7,7 +7,7 @@ import numpy as np
 
 from unpaired._types import Vector
 from unpaired.transfer.recipe import Recipe
-from unpaired.transfer.selection import Trial
+from unpaired.transfer.search import Trial
 from unpaired.transfer.sets import suggest_count
 
 LEVEL = 0.05
@@ -34,7 +34,9 @@ class Record:
 
         Held-out likelihood well above zero is evidence too, at scales finer than the test sees.
         """
-        held_out = any(t.chosen and t.score > 4 * t.error > 0 for t in self.curve)
+        held_out = any(
+            t.chosen and t.score > max(4 * t.error, 10 / self.counts[2]) for t in self.curve
+        )
         return self.p_value is None or self.p_value <= LEVEL or held_out
 
 
@@ -93,6 +95,10 @@ def describe(
         f"Likelihood: {recipe.likelihood} ({record.reason}).",
         f"Epsilon {epsilon}; {ending} after {len(record.history) - 1} steps (gap {record.gap:.2g}).",
     ]
+    if recipe.stages[0].pooled:
+        lines.append(
+            "The fit starts from one law of displacements for all places, which predicts best."
+        )
     if any(unmatched):
         lines.append("Unmatched: {:.1%} of the sources, {:.1%} of the targets.".format(*unmatched))
     return "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)])

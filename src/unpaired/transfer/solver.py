@@ -27,6 +27,7 @@ from unpaired.transfer.coupling import (
 from unpaired.transfer.loops import Support, row_maxima
 from unpaired.transfer.pool import Pool
 from unpaired.transfer.shard import Expectation, Query
+from unpaired.transfer.translation import displacement_bins, pool_ascent
 
 _SEED = 1e-6  # the share of its rows' weight that a tile comes back with
 _REVIVED = 16  # the most tiles that one source block takes back at a time
@@ -96,6 +97,7 @@ class Solver:
             unknowns += [_first_lane(exits), entries.reshape(-1, WIDTH)]
         masses = np.append(start.source.weights if fixed else 1.0, UNCONSTRAINED)
         self._descent = Descent(np.concatenate(unknowns), self._cells(), masses, accelerate)
+        self._bins: Indices | None = None
         self.history: list[float] = []
 
     @property
@@ -109,10 +111,19 @@ class Solver:
         tiles = point[:rows].reshape(-1, WIDTH, WIDTH)
         return replace(self._layout, tiles=tiles, unmatched=unmatched)
 
-    def advance(self, steps: int) -> None:
-        """Take a number of steps, whatever the gap."""
+    def advance(self, steps: int, pooled: bool = False) -> None:
+        """Take a number of steps, whatever the gap. `pooled` ones depend on displacement alone."""
         for _ in range(steps):
-            self._step(*self._evaluate()[:2])
+            objective, ascent, _ = self._evaluate()
+            if pooled:
+                if self._bins is None:
+                    self._bins = displacement_bins(self.coupling)
+                rows = slice(len(self._bins) // WIDTH)
+                levels = self._descent.levels(ascent)[1][self._descent.cells[rows]]
+                ascent[rows] = pool_ascent(
+                    self._descent.point[rows], ascent[rows], levels, self._bins
+                )
+            self._step(objective, ascent)
 
     def outcome(self) -> Outcome:
         """The current iterate with its objective and its gap over all tiles."""
@@ -226,6 +237,7 @@ class Solver:
             layout, support=support_of(rows[order], blocks[order], layout.source)
         )
         descent.replace(moved(descent.point), moved(descent.plain), self._cells())
+        self._bins = None
 
     def _numbers(self, support: Support) -> Indices:
         return tile_rows(support) * (self._layout.target.width // WIDTH) + support.blocks

@@ -28,7 +28,7 @@ from unpaired.transfer.loops import Support
 from unpaired.transfer.model import Marginal, Model, marginal_coefficients
 from unpaired.transfer.recipe import Recipe, Stage
 from unpaired.transfer.record import Record
-from unpaired.transfer.selection import Trial
+from unpaired.transfer.search import Trial
 
 FORMAT, VERSION = "unpaired transfer operator", 1
 
@@ -121,7 +121,9 @@ def _restore(
     spaces = [
         _restore_space(*pair) for pair in zip(header["spaces"], require_spaces(space), strict=True)
     ]
-    stages = tuple(Stage((float(x), float(y)), int(steps)) for (x, y), steps in header["stages"])
+    stages = tuple(
+        Stage((float(x), float(y)), int(n), bool(pooled)) for (x, y), n, pooled in header["stages"]
+    )
     source, target = (
         _restore_kernel(arrays, name, side_space, epsilon, float(header["cutoff"]))
         for name, side_space, epsilon in zip(_SIDES, spaces, stages[-1].epsilon, strict=True)
