@@ -6,8 +6,9 @@ import pytest
 from scipy.special import logsumexp
 
 from unpaired import InputError
-from unpaired.solvers.matching import Candidates, cold_start, propagate_beliefs
-from unpaired.solvers.permanent import exact_posterior, log_permanent
+from unpaired.solvers.cycles import correct_for_cycles
+from unpaired.solvers.matching import Candidates, cold_start, propagate_beliefs, uniform_bethe
+from unpaired.solvers.permanent import exact_posterior, log_permanent, uniform_exact
 
 
 def candidates_of(weights, lone_sources, lone_targets):
@@ -104,3 +105,22 @@ def test_bethe_slopes_are_the_derivatives_of_its_value():
     moved = candidates._replace(weights=candidates.weights + direction)
     rise = propagate_beliefs(moved, memory, tol=1e-13).log_partition - base.log_partition
     assert rise[0] == pytest.approx(base.pair_slopes @ direction, rel=1e-3)
+
+
+@pytest.mark.parametrize(("m", "n", "lone"), [(9, 9, 1e-3), (5, 8, 0.4), (1, 3, 2.0)])
+def test_closed_forms_for_uniform_weights(m, n, lone):
+    candidates = candidates_of(np.full((m, n), 0.7), lone, 2 * lone)
+    sizes = np.array([m]), np.array([n]), 0.7, lone, np.array([2 * lone])
+    assert uniform_exact(*sizes) == pytest.approx(exact_posterior(candidates).log_partition)
+    bethe = propagate_beliefs(candidates, tol=1e-12, max_sweeps=10**6).log_partition
+    assert uniform_bethe(*sizes) == pytest.approx(bethe)
+
+
+def test_cycles_bring_belief_propagation_closer_to_exact():
+    x, y = np.random.default_rng(4).random((2, 12))
+    candidates = candidates_of(3 * np.exp(-((x[:, None] - y) ** 2) / 0.05), 1, 1)
+    exact, bethe = exact_posterior(candidates), propagate_beliefs(candidates)
+    corrected = correct_for_cycles(candidates, bethe, None, 1e-8, 1000)
+    for part, scale in ((0, 1), (1, candidates.weights)):
+        errors = [np.abs((found[part] - exact[part]) * scale).sum() for found in (corrected, bethe)]
+        assert errors[0] < 0.7 * errors[1]

@@ -100,7 +100,7 @@ def balanced_kernel(
     def sweep(shift: Vector) -> tuple[float, Vector]:
         scalings = np.pad(np.exp(shift), padding)
         logs, columns = sums(kernel, scalings)
-        return logs - anchors.weights @ shift, (columns * scalings)[:count]
+        return logs - float(anchors.weights @ shift), (columns * scalings)[:count]
 
     sweeps = 0
     while True:

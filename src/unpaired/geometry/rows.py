@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import bsr_array
 
 from unpaired._compile import compiled, inlined
 from unpaired._types import Indices, Matrix, Vector
@@ -56,18 +55,6 @@ def batch_means(rows: Rows, batch_offsets: Indices, width: int) -> Rows:
     return Rows(means.offsets, means.blocks[:used].copy(), means.values[:used].copy())
 
 
-def gram(left: Rows, right: Rows, divisor: Vector, shape: tuple[int, int]) -> bsr_array:
-    """Σ_j left_jᵀ right_j / (right_j · divisor), in double precision."""
-    slots = np.zeros((shape[0] // WIDTH, shape[1] // WIDTH), np.uint32)
-    _mark(left, right, slots)
-    rows, columns = np.nonzero(slots)
-    slots[rows, columns] = np.arange(len(rows))
-    values = np.zeros((len(rows), WIDTH, WIDTH))
-    _add_products(left, right, divisor, slots, values)
-    offsets = np.searchsorted(rows, np.arange(len(slots) + 1))
-    return bsr_array((values, columns.astype(np.int32), offsets.astype(np.int32)), shape=shape)
-
-
 @inlined
 def dot_row(rows: Rows, j: int, dense: Vector) -> float:
     """Row j times a dense vector."""
@@ -89,6 +76,24 @@ def add_row(rows: Rows, j: int, factor: float, dense: Vector) -> None:
 
 
 @compiled
+def row_products(rows: Rows, dense: Vector) -> Vector:
+    """rows · dense."""
+    out = np.empty(len(rows.offsets) - 1)
+    for j in range(len(out)):
+        out[j] = dot_row(rows, j, dense)
+    return out
+
+
+@compiled
+def row_sums(rows: Rows, factors: Vector, width: int) -> Vector:
+    """factors · rows."""
+    out = np.zeros(width)
+    for j in range(len(factors)):
+        add_row(rows, j, factors[j], out)
+    return out
+
+
+@compiled
 def rescaled_sums(rows: Rows, scalings: Vector) -> tuple[float, Vector]:
     """With z = rows · scalings: Σ log z, and the column sums of rows / z."""
     logs, sums = 0.0, np.zeros(len(scalings))
@@ -101,7 +106,7 @@ def rescaled_sums(rows: Rows, scalings: Vector) -> tuple[float, Vector]:
 
 @compiled
 def systematic_draws(rows: Rows, totals: Vector, count: int) -> Matrix:
-    """For each column, `count` row numbers drawn in proportion to its entries; −1 if it is empty."""
+    """For each column, `count` row numbers drawn in proportion to its entries, or −1."""
     draws = np.full((len(totals), count), -1)
     passed, drawn = np.zeros(len(totals)), np.zeros(len(totals), np.int64)
     for j in range(len(rows.offsets) - 1):
@@ -166,24 +171,3 @@ def _merge(rows: Rows, batch_offsets: Indices, dense: Matrix, means: Rows) -> No
                 store(dense, block, repeat(0.0, dense))
                 used += 1
         means.offsets[batch + 1] = used
-
-
-@compiled
-def _mark(left: Rows, right: Rows, slots: Matrix) -> None:
-    for j in range(len(left.offsets) - 1):
-        for a in range(left.offsets[j], left.offsets[j + 1]):
-            for b in range(right.offsets[j], right.offsets[j + 1]):
-                slots[left.blocks[a], right.blocks[b]] = 1
-
-
-@compiled
-def _add_products(left: Rows, right: Rows, divisor: Vector, slots: Matrix, out: Matrix) -> None:
-    for j in range(len(left.offsets) - 1):
-        weights = repeat(1.0 / max(dot_row(right, j, divisor), 1e-100), out)
-        for a in range(left.offsets[j], left.offsets[j + 1]):
-            for b in range(right.offsets[j], right.offsets[j + 1]):
-                first = WIDTH * slots[left.blocks[a], right.blocks[b]]
-                scaled = weights * load(right.values, b, out)
-                for lane in range(WIDTH):
-                    term = repeat(left.values[a, lane], out) * scaled
-                    store(out, first + lane, load(out, first + lane, out) + term)

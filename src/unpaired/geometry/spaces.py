@@ -18,7 +18,7 @@ class Space:
 
     def squared_distances(self, a: Matrix, b: Matrix) -> Matrix:
         """The squared distance from each row of `a` to each row of `b`."""
-        a, axes = np.require(a, np.float64, "CW"), np.require(b.T, np.float64, "CW")
+        a, axes = (np.require(side, np.float64, ["C", "W"]) for side in (a, b.T))
         return _flat_squared_distances(a, axes, self._periods(a.shape[1]))
 
     def _periods(self, dimension: int) -> Vector:

@@ -14,7 +14,7 @@ from unpaired.transfer.loops import Support, scale_tiles
 BAND_TILES = 2**16
 """The most tiles that are ever laid out densely: 2,048 × 2,048 anchors."""
 
-_CARRIED = 1e-5  # tiles under this share of their rows' mass are not carried to finer anchors
+_CARRIED = 1e-4  # tiles under this share of their rows' mass are not carried to finer anchors
 
 
 class Unmatched(NamedTuple):

@@ -108,6 +108,7 @@ def fit(
         history=tuple(outcome.history),
         reason=reason or selection.reason,
         curve=tuple(selection.curve),
+        finest=selection.finest,
         p_value=p_value,
         lag=batches.lag,
         counts=(len(batches), len(batches.sources), len(batches.targets)),

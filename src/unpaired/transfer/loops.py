@@ -4,7 +4,7 @@ The density is q(x, y) = row(x) · core · row(y), with the core held as 8 × 8 
 Gradients by the core are added to the tiles of a second support, the probe.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,55 +21,103 @@ class Support(NamedTuple):
     blocks: Indices  # uint16
 
 
-@inlined
-def _clear(dense: Vector) -> None:
-    for block in range(len(dense) // WIDTH):
-        store(dense, block, repeat(0.0, dense))
+GROUP = 32
+"""Rows that meet the core together, so that a tile stays in registers while it serves them all."""
+
+
+class Workspace(NamedTuple):
+    """Scratch arrays for one group of rows."""
+
+    predicted: Matrix  # (GROUP, target anchors): each row times the core
+    explained: Matrix  # (GROUP, target anchors): derivatives by `predicted`
+    counts: Indices  # for each source block, how many of the group's rows have an entry there
+    members: Matrix  # (source blocks, GROUP): which rows those are
+    values: Matrix  # (source blocks, GROUP, 8): their entries
+
+
+def workspace(source_width: int, target_width: int, dtype: Any) -> Workspace:
+    """Allocate a `Workspace`."""
+    blocks = source_width // WIDTH
+    return Workspace(
+        np.empty((GROUP, target_width), dtype),
+        np.empty((GROUP, target_width), dtype),
+        np.empty(blocks, np.uint32),
+        np.empty((blocks, GROUP), np.uint32),
+        np.empty((blocks, GROUP, WIDTH), dtype),
+    )
 
 
 @inlined
-def _spread(rows: Rows, i: int, support: Support, core: Matrix, out: Vector) -> None:
-    """out = row i · core."""
-    _clear(out)
-    for entry in range(rows.offsets[i], rows.offsets[i + 1]):
-        v, block = rows.values, rows.blocks[entry]
-        a, b = repeat(v[entry, 0], out), repeat(v[entry, 1], out)
-        c, d = repeat(v[entry, 2], out), repeat(v[entry, 3], out)
-        e, f = repeat(v[entry, 4], out), repeat(v[entry, 5], out)
-        g, h = repeat(v[entry, 6], out), repeat(v[entry, 7], out)
+def _gather(rows: Rows, first: int, count: int, work: Workspace, dense: Matrix) -> None:
+    """Sort the entries of a group's rows by source block, and clear `dense`."""
+    for block in range(len(work.counts)):
+        work.counts[block] = 0
+    for row in range(count):
+        for entry in range(rows.offsets[first + row], rows.offsets[first + row + 1]):
+            block = rows.blocks[entry]
+            slot = work.counts[block]
+            work.members[block, slot] = row
+            store(work.values, GROUP * block + slot, load(rows.values, entry, dense))
+            work.counts[block] += 1
+    _clear(dense, count)
+
+
+@inlined
+def _clear(dense: Matrix, count: int) -> None:
+    for at in range(count * dense.shape[1] // WIDTH):
+        store(dense, at, repeat(0.0, dense))
+
+
+@inlined
+def _spread(work: Workspace, support: Support, core: Matrix) -> None:
+    """predicted += rows · core."""
+    out, v = work.predicted, work.values
+    stride = out.shape[1] // WIDTH
+    for block in range(len(work.counts)):
+        if work.counts[block] == 0:
+            continue
         for tile in range(support.offsets[block], support.offsets[block + 1]):
-            at, to = WIDTH * np.int64(tile), support.blocks[tile]
-            even = load(out, to, out) + a * load(core, at, out) + c * load(core, at + 2, out)
-            even = even + e * load(core, at + 4, out) + g * load(core, at + 6, out)
-            odd = b * load(core, at + 1, out) + d * load(core, at + 3, out)
-            odd = odd + f * load(core, at + 5, out) + h * load(core, at + 7, out)
-            store(out, to, even + odd)
+            at, column = WIDTH * np.int64(tile), support.blocks[tile]
+            a, b = load(core, at, out), load(core, at + 1, out)
+            c, d = load(core, at + 2, out), load(core, at + 3, out)
+            e, f = load(core, at + 4, out), load(core, at + 5, out)
+            g, h = load(core, at + 6, out), load(core, at + 7, out)
+            for slot in range(work.counts[block]):
+                w, to = v[block, slot], work.members[block, slot] * stride + column
+                even = load(out, to, out) + a * repeat(w[0], out) + c * repeat(w[2], out)
+                even = even + e * repeat(w[4], out) + g * repeat(w[6], out)
+                odd = b * repeat(w[1], out) + d * repeat(w[3], out)
+                store(out, to, even + (odd + f * repeat(w[5], out) + h * repeat(w[7], out)))
 
 
 @inlined
-def _bump(out: Matrix, at: int, term: Vector) -> None:
-    store(out, at, load(out, at, out) + term)
-
-
-@inlined
-def _collect(rows: Rows, i: int, probe: Support, dense: Vector, out: Matrix) -> None:
-    """out += (row i)ᵀ · dense, on the probe's tiles."""
-    for entry in range(rows.offsets[i], rows.offsets[i + 1]):
-        v, block = rows.values, rows.blocks[entry]
-        a, b = repeat(v[entry, 0], out), repeat(v[entry, 1], out)
-        c, d = repeat(v[entry, 2], out), repeat(v[entry, 3], out)
-        e, f = repeat(v[entry, 4], out), repeat(v[entry, 5], out)
-        g, h = repeat(v[entry, 6], out), repeat(v[entry, 7], out)
+def _collect(work: Workspace, probe: Support, out: Matrix) -> None:
+    """out += rowsᵀ · explained, on the probe's tiles."""
+    v, stride = work.values, work.explained.shape[1] // WIDTH
+    for block in range(len(work.counts)):
+        if work.counts[block] == 0:
+            continue
         for tile in range(probe.offsets[block], probe.offsets[block + 1]):
-            at, lanes = WIDTH * np.int64(tile), load(dense, probe.blocks[tile], out)
-            _bump(out, at, a * lanes)
-            _bump(out, at + 1, b * lanes)
-            _bump(out, at + 2, c * lanes)
-            _bump(out, at + 3, d * lanes)
-            _bump(out, at + 4, e * lanes)
-            _bump(out, at + 5, f * lanes)
-            _bump(out, at + 6, g * lanes)
-            _bump(out, at + 7, h * lanes)
+            at, column = WIDTH * np.int64(tile), probe.blocks[tile]
+            a, b = load(out, at, out), load(out, at + 1, out)
+            c, d = load(out, at + 2, out), load(out, at + 3, out)
+            e, f = load(out, at + 4, out), load(out, at + 5, out)
+            g, h = load(out, at + 6, out), load(out, at + 7, out)
+            for slot in range(work.counts[block]):
+                w = v[block, slot]
+                lanes = load(work.explained, work.members[block, slot] * stride + column, out)
+                a, b = a + lanes * repeat(w[0], out), b + lanes * repeat(w[1], out)
+                c, d = c + lanes * repeat(w[2], out), d + lanes * repeat(w[3], out)
+                e, f = e + lanes * repeat(w[4], out), f + lanes * repeat(w[5], out)
+                g, h = g + lanes * repeat(w[6], out), h + lanes * repeat(w[7], out)
+            store(out, at, a)
+            store(out, at + 1, b)
+            store(out, at + 2, c)
+            store(out, at + 3, d)
+            store(out, at + 4, e)
+            store(out, at + 5, f)
+            store(out, at + 6, g)
+            store(out, at + 7, h)
 
 
 @compiled
@@ -82,24 +130,27 @@ def independent_sums(
     floor: float,
     probe: Support,
     gradient: Matrix,
-    scratch: Matrix,
+    work: Workspace,
 ) -> Vector:
     """Each batch's Σ log r over its targets, where r = floor + the mean of q over its sources."""
     logs = np.zeros(len(target_offsets) - 1)
-    predicted, explained = scratch[0], scratch[1]
-    for batch in range(len(logs)):
-        _spread(means, batch, support, core, predicted)
-        _clear(explained)
-        product = 1.0
-        for j in range(target_offsets[batch], target_offsets[batch + 1]):
-            r = dot_row(targets, j, predicted) + floor
-            add_row(targets, j, 1.0 / r, explained)
-            product *= r
-            if not 1e-200 < product < 1e200:
-                logs[batch] += np.log(product)
-                product = 1.0
-        logs[batch] += np.log(product)
-        _collect(means, batch, probe, explained, gradient)
+    for first in range(0, len(logs), GROUP):
+        count = min(GROUP, len(logs) - first)
+        _gather(means, first, count, work, work.predicted)
+        _spread(work, support, core)
+        _clear(work.explained, count)
+        for row in range(count):
+            batch, product = first + row, 1.0
+            predicted, explained = work.predicted[row], work.explained[row]
+            for j in range(target_offsets[batch], target_offsets[batch + 1]):
+                r = dot_row(targets, j, predicted) + floor
+                add_row(targets, j, 1.0 / r, explained)
+                product *= r
+                if not 1e-200 < product < 1e200:
+                    logs[batch] += np.log(product)
+                    product = 1.0
+            logs[batch] += np.log(product)
+        _collect(work, probe, gradient)
     return logs
 
 
@@ -112,16 +163,19 @@ def candidate_pairs(
     support: Support,
     core: Matrix,
     threshold: float,
-    scratch: Matrix,
+    work: Workspace,
     partners: Indices,
     weights: Vector,
 ) -> Indices:
     """List the pairs of each batch whose q is at least `threshold`; return each source's start."""
     pair_offsets = np.zeros(source_offsets[-1] + 1, np.int64)
-    predicted, used = scratch[0], np.uint64(0)
+    used = np.uint64(0)
     for batch in range(len(source_offsets) - 1):
         for i in range(source_offsets[batch], source_offsets[batch + 1]):
-            _spread(sources, i, support, core, predicted)
+            if i % GROUP == 0:
+                _gather(sources, i, min(GROUP, source_offsets[-1] - i), work, work.predicted)
+                _spread(work, support, core)
+            predicted = work.predicted[i % GROUP]
             for j in range(target_offsets[batch], target_offsets[batch + 1]):
                 q = dot_row(targets, j, predicted)
                 partners[used], weights[used] = j, q
@@ -139,34 +193,18 @@ def pair_gradient(
     slopes: Vector,
     probe: Support,
     gradient: Matrix,
-    scratch: Matrix,
+    work: Workspace,
 ) -> None:
     """Carry derivatives by each pair's q back to the core."""
-    explained = scratch[1]
-    for i in range(len(pair_offsets) - 1):
-        _clear(explained)
-        for pair in range(pair_offsets[i], pair_offsets[i + 1]):
-            if slopes[pair] > 1e-9:
-                add_row(targets, partners[pair], slopes[pair], explained)
-        _collect(sources, i, probe, explained, gradient)
-
-
-@compiled
-def row_products(rows: Rows, dense: Vector) -> Vector:
-    """rows · dense."""
-    out = np.empty(len(rows.offsets) - 1)
-    for j in range(len(out)):
-        out[j] = dot_row(rows, j, dense)
-    return out
-
-
-@compiled
-def row_sums(rows: Rows, factors: Vector, width: int) -> Vector:
-    """factors · rows."""
-    out = np.zeros(width)
-    for j in range(len(factors)):
-        add_row(rows, j, factors[j], out)
-    return out
+    for first in range(0, len(pair_offsets) - 1, GROUP):
+        count = min(GROUP, len(pair_offsets) - 1 - first)
+        _gather(sources, first, count, work, work.explained)
+        for row in range(count):
+            explained = work.explained[row]
+            for pair in range(pair_offsets[first + row], pair_offsets[first + row + 1]):
+                if slopes[pair] > 1e-9:
+                    add_row(targets, partners[pair], slopes[pair], explained)
+        _collect(work, probe, gradient)
 
 
 @compiled

@@ -34,9 +34,7 @@ def probabilities(model: Model, x: ArrayLike, y: ArrayLike) -> Matrix:
         if posterior.residual < 1e-5:
             break
     if posterior.residual > 1e-2:
-        warn(
-            f"belief propagation has not settled: probabilities still move by {posterior.residual:.1g}."
-        )
+        warn(f"belief propagation is unsettled: probabilities move by {posterior.residual:.1g}.")
     return (pairs.weights * posterior.pair_slopes).reshape(len(batch.sources), -1)
 
 

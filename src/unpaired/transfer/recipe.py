@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from unpaired._types import Progress, silent
 from unpaired.data.batches import Batches
 from unpaired.geometry.anchors import Anchors, furthest_point_anchors
@@ -20,7 +18,7 @@ from unpaired.transfer.solver import Outcome, Solver
 # Automatic anchors come within this many √ε of the data. A fit that is stopped early gains
 # nothing from resolving its kernels as finely, or from their far tails.
 FINE_REACH, PATH_REACH = 0.4, 0.55
-PATH_CUTOFF, _PATH_BALANCE = 1e-5, 1e-2
+PATH_CUTOFF, _PATH_BALANCE = 1e-4, 1e-2
 PATH_ANCHORS = 2000
 
 
@@ -63,9 +61,9 @@ class Recipe:
             return PATH_CUTOFF
         return 1e-7 if self.tol >= 1e-5 else max(self.tol * 1e-5, 1e-30)
 
-    def solver(self, pool: Pool, start: Coupling) -> Solver:
-        """A solver with this recipe's options."""
-        return Solver(pool, start, self.likelihood, self.fixed_marginal, self.accelerate)
+    def solver(self, pool: Pool, start: Coupling, last: bool = False) -> Solver:
+        """A solver with this recipe's options. Only the `last` stage pays for matching's cycles."""
+        return Solver(pool, start, self.likelihood, self.fixed_marginal, self.accelerate, last)
 
 
 Kernels = tuple[Kernel, Kernel]
@@ -88,8 +86,10 @@ def follow(
     for number, (epsilon, steps, pooled) in enumerate(recipe.stages):
         progress("Fitting", number / len(recipe.stages))
         if epsilon not in kernels:
-            kernels = {epsilon: path_kernels(pool, sides, epsilon)[0]}
-        solver = recipe.solver(pool, start_from(coupling, kernels[epsilon]))
+            kernels = {epsilon: path_kernels(pool, sides, epsilon)}
+        solver = recipe.solver(
+            pool, start_from(coupling, kernels[epsilon]), number + 1 == len(recipe.stages)
+        )
         solver.advance(steps, pooled)
         coupling = solver.coupling
         history += solver.history
@@ -97,14 +97,10 @@ def follow(
     return outcome._replace(history=[*history, outcome.objective]), []
 
 
-def path_kernels(
-    pool: Pool, sides: Sequence[Side], epsilon: Sequence[float], most: int = MOST_AUTOMATIC_ANCHORS
-) -> tuple[Kernels, bool]:
-    """The kernels of one stage of a path, and whether their anchors resolve them."""
-    reaches = PATH_REACH * np.sqrt(epsilon)
-    anchors = [side.anchors(reach, most) for side, reach in zip(sides, reaches, strict=True)]
-    kernels = _kernels(pool, sides, anchors, epsilon, _PATH_BALANCE, PATH_CUTOFF)[0]
-    return kernels, all(a.radius <= 2 * r for a, r in zip(anchors, reaches, strict=True))
+def path_kernels(pool: Pool, sides: Sequence[Side], epsilon: Sequence[float]) -> Kernels:
+    """The kernels of one stage of a path."""
+    anchors = [side.anchors(PATH_REACH * e**0.5) for side, e in zip(sides, epsilon, strict=True)]
+    return _kernels(pool, sides, anchors, epsilon, _PATH_BALANCE, PATH_CUTOFF)[0]
 
 
 def start_from(coupling: Coupling | None, kernels: Kernels) -> Coupling:
@@ -138,7 +134,7 @@ def _solve(
             "weights it reached; mass is still preserved. A larger epsilon avoids this."
         )
     progress("Kernels", 1.0)
-    solver = recipe.solver(pool, start_from(coarse, kernels))
+    solver = recipe.solver(pool, start_from(coarse, kernels), last=True)
     return solver.converge(recipe.tol, steps, progress), notes
 
 

@@ -23,6 +23,7 @@ class Record:
     history: tuple[float, ...]
     reason: str  # for the likelihood
     curve: tuple[Trial, ...]
+    finest: bool  # whether automatic ε ended at the limit on anchors
     p_value: float | None
     lag: int | None
     counts: tuple[int, int, int]  # batches, sources, targets
@@ -89,15 +90,18 @@ def describe(
     ending = "converged" if record.converged else "NOT converged"
     if recipe.early_stopping:
         ending = "stopped early " + ("by held-out likelihood" if record.curve else "by rule")
+    steps = len(record.history) - 1
     lines = [
         finding(record, singular_values),
         "Data: {:,} batches, {:,} sources, {:,} targets.".format(*record.counts),
         f"Likelihood: {recipe.likelihood} ({record.reason}).",
-        f"Epsilon {epsilon}; {ending} after {len(record.history) - 1} steps (gap {record.gap:.2g}).",
+        f"Epsilon {epsilon}; {ending} after {steps} steps (gap {record.gap:.1g}).",
     ]
     if recipe.stages[0].pooled:
+        lines.append("It starts from one law of displacements for all places, which predicts best.")
+    if record.finest and record.found_structure:
         lines.append(
-            "The fit starts from one law of displacements for all places, which predicts best."
+            "That epsilon is the finest tried, so finer motion is blurred and values may be low."
         )
     if any(unmatched):
         lines.append("Unmatched: {:.1%} of the sources, {:.1%} of the targets.".format(*unmatched))

@@ -122,7 +122,7 @@ def _run_fold(
     """The held-out scores and the iterates at the checkpoints, until they stop improving."""
     pool, judge = LocalPool(training), LocalPool(held_out)
     kernels = _reweighted(kernels[0], pool, "sources"), _reweighted(kernels[1], pool, "targets")
-    solver = recipe.solver(pool, start_from(start, kernels))
+    solver = recipe.solver(pool, start_from(start, kernels), last=len(checkpoints) > 1)
     results: list[tuple[Vector, Coupling]] = []
     totals: list[float] = []
     for steps in checkpoints:

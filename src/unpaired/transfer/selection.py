@@ -4,7 +4,7 @@ A path halves ε stage by stage, with a few steps at each, until finer stages st
 number of steps is then tuned at its best stages. Paths that fall clearly behind are dropped.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,11 +19,12 @@ from unpaired.transfer.search import Candidate, Search, Trial
 from unpaired.transfer.side import Side
 from unpaired.transfer.translation import has_displacements
 
-_PASSING = 8  # steps at each stage on the way
 _CHECKPOINTS = (0, 2, 5, 8, 12, 18, 27, 40, 60)
 _FOLDS = 5
 _HELD_OUT = 3000  # points; further folds would add time and little certainty
-_SEARCHED = 100_000  # points; larger data is searched on contiguous parts of about this size
+_SEARCHED = 50_000  # points; larger data is searched on contiguous parts of about this size
+_COLD_ANCHORS = 150  # the most anchors that a one-to-one path starts from q = 1 with
+_STAGE = "Choosing ε"
 _MOST_STAGES = 24
 _CLEAR = 4.0  # standard errors
 
@@ -38,6 +39,7 @@ class Selection(NamedTuple):
     curve: list[Trial]
     kernels: Mapping[Widths, Kernels]
     notes: list[str]
+    finest: bool = False  # whether the best ε was the last that the anchors had room for
 
 
 @dataclass
@@ -69,24 +71,35 @@ def select(
     batches = _searched_part(whole)
     search = Search(_folds(batches), block_length(batches), client)
     if not search.folds:
-        return _without_folds(recipe, ladder, epsilon is None, len(whole))
-    paths = [
-        _Path(pooled, [search.root(replace(recipe, likelihood=likelihood))])
-        for likelihood in likelihoods
-        for pooled in (False, True)[: 1 + has_displacements(*sides)]
-    ]
+        return _without_folds(recipe, ladder, epsilon is None, whole)
     sides = sides if batches is whole else recipe.sides(batches)
-    _descend(search, paths, sides, ladder, epsilon is None, progress)
+    root = search.root(replace(recipe, likelihood=likelihoods[-1]))
+    paths = [_Path(pooled, [root]) for pooled in (False, True)[: 1 + has_displacements(*sides)]]
+    _descend(search, paths, sides, ladder, epsilon is None, lambda done: progress(_STAGE, done / 4))
+    if len(likelihoods) == 2:  # the cheap likelihood has shown where the dear one should look
+        root, leader = search.root(recipe), max((p.best for p in paths), key=lambda c: c.total)
+        dear = [_Path(p.pooled, [root]) for p in paths if search.lead(leader, p.best) < _CLEAR]
+        small = sum(len(kernels[0].anchors) <= _COLD_ANCHORS for kernels in search.kernels.values())
+        first = max(min(len(leader.recipe.stages) - 3, small - 1), 0)
+        _descend(
+            search,
+            dear,
+            sides,
+            ladder[first:],
+            epsilon is None,
+            lambda done: progress(_STAGE, 0.25 + done / 2),
+        )
+        paths += dear
 
     ends = [path.best if epsilon is None else path.stages[-1] for path in paths]
     ends = [end for end in ends if epsilon in (None, end.recipe.stages[-1].epsilon)]
     leader, finals = max(ends, key=lambda end: end.total), []
     for number, end in enumerate(ends):
-        progress("Choosing ε", 0.6 + 0.4 * number / len(ends))
+        progress(_STAGE, 0.75 + 0.25 * number / len(ends))
         finals.append(
             end if _is_behind(search, end, leader) else _tune(search, end, epsilon is None)
         )
-    progress("Choosing ε", 1.0)
+    progress(_STAGE, 1.0)
 
     winner, reason = _decide(search, finals, likelihoods, [path.best for path in paths])
     notes = []
@@ -96,7 +109,8 @@ def select(
             "independent ones, too few batches for a sure estimate. Add batches or movies."
         )
     kernels = search.kernels if batches is whole else {}
-    return Selection(winner.recipe, reason, search.curve(winner.recipe), kernels, notes)
+    finest = epsilon is None and winner.recipe.stages[-1].epsilon == min(search.kernels)
+    return Selection(winner.recipe, reason, search.curve(winner.recipe), kernels, notes, finest)
 
 
 def _descend(
@@ -105,22 +119,30 @@ def _descend(
     sides: Sequence[Side],
     ladder: list[Widths],
     may_stop: bool,
-    progress: Progress,
+    progress: Callable[[float], None],
 ) -> None:
     pool = LocalPool(sides[0].batches)
     for number, widths in enumerate(ladder):
-        progress("Choosing ε", 0.6 * (1 - 0.8**number))
-        search.kernels[widths], resolved = path_kernels(pool, sides, widths)
+        progress(1 - 0.75**number)
+        if widths not in search.kernels:
+            search.kernels[widths] = path_kernels(pool, sides, widths)
         active = [path for path in paths if path.active]
         for path in active:
-            path.stages.append(search.extend(path.stages[-1], widths, path.pooled, [_PASSING]))
+            path.stages.append(
+                search.extend(path.stages[-1], widths, path.pooled, [_passing_steps(pool.batches)])
+            )
         leader = max((path.stages[-1] for path in active), key=lambda stage: stage.total)
         for path in active:
             behind = number >= 3 and _is_outrun(search, path, leader)
             path.active = not (behind or (may_stop and _is_past_peak(search, path)))
-        room = resolved and _has_room(list(search.kernels.values()), sides)
+        room = _has_room([search.kernels[w] for w in ladder[: number + 1]], sides)
         if not any(path.active for path in paths) or (may_stop and not room):
             return
+
+
+def _passing_steps(batches: Batches) -> int:
+    """Steps at each stage on the way. Plain EM slows down as M, and with momentum as √M."""
+    return int(np.clip(2.4 * np.sqrt(batches.target_sizes.mean()) - 7, 8, 30))
 
 
 def _is_behind(search: Search, candidate: Candidate, leader: Candidate) -> bool:
@@ -184,9 +206,15 @@ def _decide(
 
 
 def _has_room(kernels: list[Kernels], sides: Sequence[Side]) -> bool:
-    """Whether one more stage would keep the anchors few, in all and for each point."""
+    """Whether one more stage would keep the anchors few, and no further apart than √ε."""
     for side, kernel, earlier in zip(sides, kernels[-1], kernels[-2:][0], strict=True):
         count = len(kernel.anchors)
+        if count == len(earlier.anchors) and not isinstance(side.rule, str):  # the user's anchors
+            gaps = side.space.squared_distances(
+                side.sample[:: len(side.sample) // 200 + 1], kernel.anchors
+            )
+            if np.median(gaps.min(axis=1)) > kernel.epsilon:
+                return False
         coming = count**2 / len(earlier.anchors)
         if coming > count and coming > min(PATH_ANCHORS, len(side.points) / 2):
             return False
@@ -212,19 +240,22 @@ def _searched_part(batches: Batches) -> Batches:
 
 
 def _folds(batches: Batches) -> list[tuple[Batches, Batches]]:
-    """As many folds as hold out enough points and batches, taken from the middle of a movie first."""
+    """Enough folds to hold out many points and batches, from the middle of a movie first."""
     folds = contiguous_folds(batches, _FOLDS) if len(batches) >= 4 else []
     count = int(np.ceil(_FOLDS * max(_HELD_OUT / len(batches.targets), 30 / len(batches))))
     ranked = sorted(enumerate(folds), key=lambda numbered: (2 * numbered[0] + 1) % _FOLDS)[:count]
     return [(batches.take(training), batches.take(held_out)) for _, (training, held_out) in ranked]
 
 
-def _without_folds(recipe: Recipe, ladder: list[Widths], automatic: bool, count: int) -> Selection:
-    stages = tuple(Stage(widths, _PASSING) for widths in (ladder[:3] if automatic else ladder))
+def _without_folds(
+    recipe: Recipe, ladder: list[Widths], automatic: bool, batches: Batches
+) -> Selection:
+    count, steps = len(batches), _passing_steps(batches)
+    stages = tuple(Stage(widths, steps) for widths in (ladder[:3] if automatic else ladder))
     note = (
         f"with {count} batch{'es' * (count > 1)} there are too few batches to hold any out, so "
         f"epsilon is {stages[-1].epsilon[0]:.3g}{' by the spread of the points' * automatic} and "
-        f"EM stops after {_PASSING} steps a stage. Treat the result as rough. Add batches, or use "
+        f"EM stops after {steps} steps a stage. Treat the result as rough. Add batches, or use "
         "fit_displacement, which works from a single pair of images."
     )
     reason = "there are too few batches to compare likelihoods"

@@ -6,15 +6,17 @@ threading, of the memory budget and of distribution. A shard's state is only a c
 
 from collections.abc import Callable
 from threading import Lock
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import bsr_array
 
 from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches
+from unpaired.geometry.gram import gram
 from unpaired.geometry.kernel import Kernel
-from unpaired.geometry.rows import Rows, batch_means, gram, rescaled_sums
+from unpaired.geometry.rows import Rows, batch_means, rescaled_sums, row_products, row_sums
+from unpaired.solvers.cycles import correct_for_cycles
 from unpaired.solvers.matching import (
     Candidates,
     Posterior,
@@ -29,6 +31,7 @@ from unpaired.transfer.loops import Support
 SideName = Literal["sources", "targets"]
 
 _LONE = 1e-4  # a lone point's least weight, which keeps every batch feasible
+_SWEEPS = 100  # a step; beliefs are kept, so the next step goes on from there
 _NEGLIGIBLE = 1e-3  # a pair under this share of its two lone weights is no candidate
 
 
@@ -44,6 +47,7 @@ class Query(NamedTuple):
     entries: Vector | None
     floor: float  # added to every q, so that no batch is impossible
     precision: float = 1e-3  # of belief propagation
+    cycles: bool = False  # whether belief propagation is corrected for cycles
 
 
 class Expectation(NamedTuple):
@@ -76,14 +80,14 @@ class Shard:
     def __init__(self, batches: Batches, budget: Budget):
         self.batches, self._budget = batches, budget
         self._cache: dict[str, tuple[str, Rows]] = {}
-        self._beliefs: Matrix | None = None
+        self._beliefs: list[Matrix] = []  # warm starts, without and with cycles
 
     def sinkhorn(self, side: SideName, kernel: Kernel, scalings: Vector) -> tuple[float, Vector]:
         """The sums of one Sinkhorn sweep."""
         return rescaled_sums(self._rows(side, kernel), scalings)
 
     def condense(self, source: Kernel) -> tuple[()]:
-        """Trade the source rows for their batch means, all that the independent likelihood needs."""
+        """Trade the source rows for their batch means, all that the paper's J needs."""
         self._means(source)
         return ()
 
@@ -99,9 +103,9 @@ class Shard:
         edges = pairs.pair_offsets, pairs.targets, posterior.pair_slopes
         loops.pair_gradient(sources, targets, *edges, probe, gradient, _scratch(query))
         if query.exits is not None:
-            exits = loops.row_sums(sources, posterior.source_slopes, len(exits))
+            exits = row_sums(sources, posterior.source_slopes, len(exits))
             arrivals = np.repeat(self._scales, self.batches.target_sizes) * posterior.target_slopes
-            entries = loops.row_sums(targets, arrivals, len(entries))
+            entries = row_sums(targets, arrivals, len(entries))
         unsettled = int(posterior.residual > query.precision)
         return Expectation(posterior.log_partition.sum(), gradient, exits, entries, unsettled)
 
@@ -140,10 +144,10 @@ class Shard:
         return (self.batches.source_sizes + self.batches.target_sizes) / 2
 
     def _independent(self, query: Query, probe: Support, gradient: Matrix) -> Vector:
-        rows = self._means(query.source), self._rows("targets", query.target)
+        means, targets = self._means(query.source), self._rows("targets", query.target)
+        data = means, targets, self.batches._target_offsets
         density = query.support, query.core, query.floor
-        offsets = self.batches._target_offsets
-        return loops.independent_sums(*rows, offsets, *density, probe, gradient, _scratch(query))
+        return loops.independent_sums(*data, *density, probe, gradient, _scratch(query))
 
     def _match(
         self, query: Query, sources: Rows, targets: Rows, every_pair: bool
@@ -151,9 +155,9 @@ class Shard:
         batches, lone = self.batches, _least_lone(query)
         leaving, entering = np.full(len(batches.sources), lone), np.full(len(batches.targets), lone)
         if query.exits is not None and query.entries is not None:
-            leaving += loops.row_products(sources, query.exits)
+            leaving += row_products(sources, query.exits)
             scales = np.repeat(self._scales, batches.target_sizes)
-            entering += scales * loops.row_products(targets, query.entries)
+            entering += scales * row_products(targets, query.entries)
         exact = query.likelihood == "exact"
         threshold = (
             0.0 if exact or every_pair else max(_NEGLIGIBLE * leaving.min() * entering.min(), 1e-5)
@@ -168,9 +172,15 @@ class Shard:
         pairs = Candidates(sides[1], sides[3], starts, partners, weights, leaving, entering)
         if exact:
             return pairs, exact_posterior(pairs)
-        if self._beliefs is None:
-            self._beliefs = cold_start(len(entering))
-        return pairs, propagate_beliefs(pairs, self._beliefs, query.precision, max_sweeps=200)
+        self._beliefs = self._beliefs or [cold_start(len(entering))]
+        posterior = propagate_beliefs(pairs, self._beliefs[0], query.precision, _SWEEPS)
+        if not query.cycles:
+            return pairs, posterior
+        if len(self._beliefs) == 1:
+            self._beliefs.append(self._beliefs[0].copy())
+        return pairs, correct_for_cycles(
+            pairs, posterior, self._beliefs[1], query.precision, _SWEEPS
+        )
 
     def _rows(self, side: SideName, kernel: Kernel) -> Rows:
         return self._cached(side, kernel, lambda: kernel.rows(getattr(self.batches, side)))
@@ -202,5 +212,5 @@ def _least_lone(query: Query) -> float:
     return 0.0 if query.likelihood == "exact" and query.exits is None else _LONE
 
 
-def _scratch(query: Query) -> Any:
-    return np.empty((2, query.target.width), query.core.dtype)
+def _scratch(query: Query) -> loops.Workspace:
+    return loops.workspace(query.source.width, query.target.width, query.core.dtype)

@@ -115,10 +115,10 @@ class Side:
     def _count(self) -> int:
         return min(getattr(self.rule, "count", self.rule), len(self.points))
 
-    def anchors(self, radius: float, most: int = MOST_AUTOMATIC_ANCHORS) -> Anchors:
+    def anchors(self, radius: float) -> Anchors:
         """The anchors that the rule asks for. Automatic ones come within `radius` of the data."""
         if isinstance(self.rule, str) and self.rule == "auto":
-            return furthest_point_anchors(self.space, self.sample, most, radius)
+            return furthest_point_anchors(self.space, self.sample, MOST_AUTOMATIC_ANCHORS, radius)
         return self._requested
 
     @cached_property

@@ -51,7 +51,7 @@ def query_of(coupling: Coupling, likelihood: str, floor: float) -> Query:
     if coupling.unmatched is not None:
         exits = coupling.unmatched.exits * source.inverse_weights
         entries = coupling.unmatched.entries * target.inverse_weights
-    core = coupling.core().astype(source.dtype)
+    core: Matrix = coupling.core().astype(source.dtype)
     return Query(likelihood, source, target, coupling.support, core, exits, entries, floor)
 
 
@@ -81,7 +81,13 @@ class Solver:
     """
 
     def __init__(
-        self, pool: Pool, start: Coupling, likelihood: str, fixed: bool, accelerate: bool = True
+        self,
+        pool: Pool,
+        start: Coupling,
+        likelihood: str,
+        fixed: bool,
+        accelerate: bool,
+        cycles: bool,
     ):
         self._pool, self._likelihood, self._fixed = pool, likelihood, fixed
         batches = pool.batches
@@ -90,7 +96,7 @@ class Solver:
             self._points = (len(batches.sources) + len(batches.targets)) / 2
             start = start if is_closed(batches) else with_unmatched(start, batches)
         self._layout, self._accelerate = start, accelerate
-        self._precision = 1e-3
+        self._precision, self._cycles = 3e-3, cycles
         unknowns = [start.tiles.reshape(-1, WIDTH)]
         if start.unmatched is not None:
             exits, entries = start.unmatched
@@ -156,7 +162,7 @@ class Solver:
         """The sums over all batches, and the ascent on the probe's tiles."""
         layout = self._layout
         query = query_of(self.coupling, self._likelihood, layout.source.cutoff / 100)
-        query = query._replace(precision=self._precision)
+        query = query._replace(precision=self._precision, cycles=self._cycles)
         sums = Expectation(*self._pool.sum("expectation", query, probe, every_pair))
         ascent = per_weight(sums.core, probe, layout.source, layout.target)
         ascent /= self._points
@@ -229,7 +235,7 @@ class Solver:
         )
 
         def moved(values: Matrix) -> Matrix:
-            tiles = values[: WIDTH * len(present)].reshape(-1, WIDTH, WIDTH)
+            tiles: Matrix = values[: WIDTH * len(present)].reshape(-1, WIDTH, WIDTH)
             tiles = np.concatenate([tiles[kept], seeds])[order].reshape(-1, WIDTH)
             return np.concatenate([tiles, values[WIDTH * len(present) :]])
 

@@ -63,6 +63,7 @@ def eigen_spectrum(model: Model, count: int) -> Spectrum:
         backward = crossing.T
         found, left = _leading(lambda a: backward @ (a @ core), core.shape[0], 1)
         left = left[:, _order(found)[:1]]
+    values /= np.maximum(np.abs(values), 1.0)  # rounding alone takes a modulus past 1
     norms = np.sqrt(np.abs(np.sum(right.conj() * (model.source.gram @ right), axis=0)))
     right = right * _phases(right, model.source.kernel.weights) / np.maximum(norms, 1e-150)
     stationary = core.T @ np.abs(left)

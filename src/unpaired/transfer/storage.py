@@ -95,7 +95,7 @@ def read(path: str | PathLike[str], space: Any) -> tuple[Model, Recipe, Record]:
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                size = sum(entry.file_size for entry in archive.zip.infolist())
+                size = sum(entry.file_size for entry in zipfile.ZipFile(file).infolist())
                 require_memory(size, f"the model in {path}", "Load it on a larger machine.")
                 header = json.loads(archive["header"].tobytes())
                 if header["format"] != FORMAT or header["version"] < 1:
@@ -160,7 +160,7 @@ def _restore(
         stages=stages,
         **{name: header[name] for name in _SCALARS},
     )
-    facts = {
+    facts: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in header["record"].items()
     }

@@ -1,0 +1,100 @@
+"""Speed on the paper's double gyre, as ratios to a plain NumPy baseline and to POT."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import baseline
+import numpy as np
+import ot
+
+import unpaired as up
+from unpaired.geometry.anchors import furthest_point_anchors
+from unpaired.geometry.spaces import Euclidean
+from unpaired.transfer.coupling import independent_coupling
+from unpaired.transfer.pool import LocalPool
+from unpaired.transfer.side import Side
+from unpaired.transfer.solver import query_of
+
+EPSILON = 0.0224
+PAPER = {"epsilon": EPSILON, "likelihood": "independent"}
+
+
+def timed(function, repeats=3):
+    """The result and the median time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return result, float(np.median(times))
+
+
+def whole_fits(gyre, batches):
+    (values, objective, steps, anchors), plain = timed(
+        lambda: baseline.fit(batches, EPSILON, 1000), 1
+    )
+    print(f"baseline: {plain:.1f} s, {steps} steps, J {objective:.5f}, {values[:3].round(4)}")
+    pairs = gyre.sample(15000, 1)
+    for name, target, run in [
+        ("the same 1,000 anchors", 30, lambda: up.fit(batches, anchors=anchors, **PAPER)),
+        ("default anchors", 100, lambda: up.fit(batches, **PAPER)),
+        ("no options", 5, lambda: up.fit(batches)),
+        ("known pairs (M = 1)", None, lambda: up.fit(pairs, **PAPER)),
+    ]:
+        op, seconds = timed(run)
+        print(
+            f"{name}: {seconds:.2f} s, {plain / seconds:.0f} times faster (target {target}), "
+            f"{len(op.anchors[0])} anchors, J {op.objective:.5f}, {op.singular_values(3).round(4)}"
+        )
+
+
+def kernel_and_step(batches):
+    points, space = batches.sources, Euclidean()
+    anchors = furthest_point_anchors(space, points, 1000)
+    side = Side("sources", batches, space, "auto", 0)
+    kernel, ours = timed(lambda: side.kernel(LocalPool(batches), anchors, EPSILON, 1e-4, 1e-7)[0])
+    uniform = np.full(len(points), 1 / len(points))
+    stop = 1e-4 * np.linalg.norm(anchors.weights)
+    _, theirs = timed(
+        lambda: ot.sinkhorn(
+            uniform, anchors.weights, ot.dist(points, anchors.points), EPSILON, stopThr=stop
+        )
+    )
+    print(f"Sinkhorn: {ours:.2f} s, POT {theirs:.2f} s, {theirs / ours:.0f} times faster")
+
+    pool, query = (
+        LocalPool(batches),
+        query_of(independent_coupling(kernel, kernel), "independent", 0),
+    )
+    seconds = timed(lambda: pool.sum("expectation", query, query.support, False), 9)[1]
+    rate = 4 * len(batches) * kernel.width**2 / seconds / 1e9
+    square = np.ones((3000, 3000), np.float32)
+    peak = 2 * 3000**3 / timed(lambda: square @ square)[1] / 1e9
+    print(f"dense step: {rate:.0f} GFLOP/s, {rate / peak:.0%} of matrix multiply's {peak:.0f}")
+
+
+def first_run():
+    program = (
+        "import time, unpaired as up; b = up.systems.TorusJump().sample(20, 20); fit = up.fit\n"
+        "for options in ({'epsilon': 0.01, 'likelihood': 'independent'}, {}):\n"
+        "    start = time.perf_counter(); fit(b, up.Torus(1), **options)\n"
+        "    print(f'{time.perf_counter() - start:.1f} s', end=' ')"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("first run", "cached"):
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            times = subprocess.check_output(
+                [sys.executable, "-c", program], env=environment, text=True
+            )
+            print(f"{name}, a small fit as in the paper and then with no options: {times}")
+
+
+if __name__ == "__main__":
+    system = up.systems.DoubleGyre()
+    data = system.sample(300, 50)
+    first_run()
+    kernel_and_step(data)
+    whole_fits(system, data)
