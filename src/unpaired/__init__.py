@@ -29,10 +29,10 @@ _HOMES = {
     "bootstrap": "transfer.uncertainty",
     "chapman_kolmogorov": "transfer.checks",
     "implied_timescales": "transfer.checks",
-    "colocalize": "displacement",
-    "fit_diffusion": "displacement",
-    "fit_displacement": "displacement",
-    "fit_parametric": "displacement",
+    "colocalize": "displacement.colocalization",
+    "fit_diffusion": "displacement.diffusion",
+    "fit_displacement": "displacement.fitting",
+    "fit_parametric": "displacement.parametric",
 }
 
 _MODULES = ("plots", "systems")

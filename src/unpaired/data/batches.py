@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -135,6 +135,12 @@ class Batches:
             self._groups[before],
             self.lag,
         )
+
+    def _mapped(self, change: Callable[[Matrix], Matrix]) -> Batches:
+        """The same batches with other coordinates."""
+        before, after = (np.array(change(side), order="C") for side in (self.sources, self.targets))
+        sides = before, self.source_sizes, after, self.target_sizes
+        return Batches.__new__(Batches)._fill(*sides, self._frames, self._groups, self.lag)
 
     def __repr__(self) -> str:
         lag = "" if self.lag is None else f", lag {self.lag}"

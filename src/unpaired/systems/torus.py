@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from unpaired._errors import InputError
 from unpaired._types import Matrix
 from unpaired.data.points import as_points
+from unpaired.displacement.families import torus_blur, torus_jump
 from unpaired.geometry.spaces import Torus
 from unpaired.systems.base import System
 
@@ -26,14 +27,6 @@ class _TorusWalk(System):
         """The unit torus."""
         return Torus(1.0)
 
-    def _wrapped_normal(self, steps: Matrix) -> Matrix:
-        reach = int(np.ceil(8 * self.sigma))
-        nearest = steps - np.round(steps)
-        copies = (
-            np.exp(-0.5 * ((nearest + k) / self.sigma) ** 2) for k in range(-reach, reach + 1)
-        )
-        return sum(copies) / (self.sigma * np.sqrt(2 * np.pi))
-
 
 @dataclass(frozen=True)
 class TorusJump(_TorusWalk):
@@ -47,8 +40,7 @@ class TorusJump(_TorusWalk):
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Matrix:
         """The true density p, of shape (len(x), len(y))."""
-        steps = as_points(y, "y", 1).T - as_points(x, "x", 1)
-        return (self._wrapped_normal(steps) + self._wrapped_normal(steps - self.jump)) / 2
+        return torus_jump(as_points(x, "x", 1), as_points(y, "y", 1), self.sigma, self.jump)
 
     def error(self, density: Callable[[Matrix, Matrix], Matrix]) -> float:
         """The paper's L2 error: the root mean square of `density` − p on a 200 × 200 grid."""
@@ -66,5 +58,4 @@ class TorusBlur(_TorusWalk):
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Matrix:
         """The true density p, of shape (len(x), len(y))."""
-        steps = as_points(y, "y", 2)[None] - as_points(x, "x", 2)[:, None]
-        return self._wrapped_normal(steps).prod(axis=2)
+        return torus_blur(as_points(x, "x", 2), as_points(y, "y", 2), self.sigma)

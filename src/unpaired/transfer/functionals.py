@@ -9,7 +9,9 @@ from unpaired._errors import InputError
 from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches, require_batches
 from unpaired.data.points import as_numbers
-from unpaired.solvers.permanent import PERMANENT_LIMIT, log_permanent, require_small
+from unpaired.solvers.cycles import correct_for_cycles
+from unpaired.solvers.matching import Candidates, propagate_beliefs
+from unpaired.solvers.permanent import PERMANENT_LIMIT, log_permanent, require_small, uniform_exact
 from unpaired.transfer.coupling import Coupling
 from unpaired.transfer.pool import LocalPool
 from unpaired.transfer.shard import Query
@@ -26,12 +28,7 @@ def independent_functional(density: Density, batches: Batches) -> float:
     `density(x, y)` returns q for all pairs, with shape (len(x), len(y)). J is infinite if some
     target has density 0 from all of its batch's sources.
     """
-    total = 0.0
-    for x, y in require_batches(batches):
-        for part in np.array_split(y, min(len(x) * len(y) // 2**22 + 1, len(y))):
-            with np.errstate(divide="ignore"):
-                total -= np.log(_values(density, x, part).mean(axis=0)).sum()
-    return float(total / len(batches.targets))
+    return float(batch_losses(density, batches, "independent").sum() / len(batches.targets))
 
 
 def permutation_functional(density: Density, batches: Batches) -> float:
@@ -40,17 +37,53 @@ def permutation_functional(density: Density, batches: Batches) -> float:
     It needs as many targets as sources in each batch, and at most 20 of them. It is infinite if
     no pairing of some batch has positive density.
     """
-    if not is_closed(require_batches(batches)):
+    return float(batch_losses(density, batches, "exact").mean())
+
+
+def batch_losses(density: Density, batches: Batches, likelihood: str) -> Vector:
+    """Each batch's negative log-likelihood under any density."""
+    losses = {"independent": _independent_loss, "matching": _matching_loss, "exact": _exact_loss}
+    if likelihood not in losses:
+        raise InputError(f"likelihood is {likelihood!r}. Use 'auto' or one of {list(losses)}.")
+    if not is_closed(require_batches(batches)) and likelihood == "exact":
         raise InputError(
             "the permutation functional needs as many targets as sources in every batch. "
-            "Use independent_functional, or a fitted operator's score."
+            "Use the independent or the matching likelihood."
         )
-    require_small(int(batches.source_sizes.max()), PERMANENT_LIMIT)
+    if likelihood == "exact":
+        require_small(int(batches.source_sizes.max()), PERMANENT_LIMIT)
     with np.errstate(divide="ignore"):
-        logs = [
-            log_permanent(np.log(_values(density, x, y))) - lgamma(len(x) + 1) for x, y in batches
-        ]
-    return -float(np.mean(logs))
+        return np.array([losses[likelihood](density, x, y) for x, y in batches])
+
+
+def _independent_loss(density: Density, x: Matrix, y: Matrix) -> float:
+    parts = np.array_split(y, min(len(x) * len(y) // 2**18 + 1, len(y)))
+    return -sum(np.log(_values(density, x, part).mean(axis=0)).sum() for part in parts)
+
+
+def _exact_loss(density: Density, x: Matrix, y: Matrix) -> float:
+    return lgamma(len(x) + 1) - log_permanent(np.log(_values(density, x, y)))
+
+
+def _matching_loss(density: Density, x: Matrix, y: Matrix) -> float:
+    """The surplus of the larger side goes unmatched, and other points almost never."""
+    q, sizes = _values(density, x, y), (np.array([len(x)]), np.array([len(y)]))
+    lone = np.where([len(x) > len(y), len(y) > len(x)], 1.0, 1e-4)
+    rows, columns = np.nonzero(q > 1e-12)
+    offsets = (
+        np.array([0, len(x)]),
+        np.array([0, len(y)]),
+        np.searchsorted(rows, np.arange(len(x) + 1)),
+    )
+    pairs = Candidates(
+        *offsets,
+        columns.copy(),
+        q[rows, columns],
+        np.full(len(x), lone[0]),
+        np.full(len(y), lone[1]),
+    )
+    posterior = correct_for_cycles(pairs, propagate_beliefs(pairs), None, 1.0, 1)
+    return float(uniform_exact(*sizes, 1.0, lone[0], lone[1:])[0] - posterior.log_partition[0])
 
 
 def batch_scores(pool: LocalPool, coupling: Coupling, likelihood: str) -> Vector:

@@ -13,7 +13,7 @@ from unpaired.geometry.anchors import RandomAnchors
 from unpaired.solvers.permanent import POSTERIOR_LIMIT, require_small
 from unpaired.transfer.solver import is_closed
 
-_EXACT_UP_TO = {True: 10, False: 8}  # points a side; unmatched points make the exact sum dearer
+_EXACT_WORK = 4e8  # terms a step; or, on large data, what batches of ten points take
 _MATCHING_UP_TO = 200  # pairs for each point; past it the likelihoods agree ever more closely
 
 
@@ -55,7 +55,10 @@ def candidate_likelihoods(likelihood: Any, batches: Batches) -> tuple[list[str],
         return ["independent"], "with one point a batch the pairs are known, and it is exact"
     if pairs.sum() > _MATCHING_UP_TO * len(batches.targets):
         return ["independent"], f"batches of up to {largest:,} points are slow to match"
-    exact = largest <= _EXACT_UP_TO[is_closed(batches)]
+    exact = largest <= POSTERIOR_LIMIT
+    if exact:  # unmatched points make the sum dearer
+        work = pairs @ 2.0**batches.target_sizes * (1 if is_closed(batches) else 4)
+        exact = work <= max(_EXACT_WORK, 10 * 2**10 * len(batches.targets))
     return ["exact" if exact else "matching", "independent"], ""
 
 

@@ -1,0 +1,119 @@
+"""Displacement models on simulations: accuracy, coverage, false alarms, and time beside trackpy."""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import trackpy
+from joblib import Parallel, delayed
+
+import unpaired as up
+from unpaired.systems import TorusBlur, TorusJump, brownian_movie, two_colour_images
+
+
+def repeat(function, count, *arguments):
+    """`function(*arguments, seed)` for each seed, as an array."""
+
+    def quietly(seed):
+        with warnings.catch_warnings(action="ignore", category=up.UnpairedWarning):
+            return function(*arguments, seed)
+
+    return np.array(Parallel(-1)(delayed(quietly)(seed) for seed in range(count)))
+
+
+def brownian(sigma, walls, paired, particles, frames, seed):
+    """σ and its interval over the true σ."""
+    batches = up.Batches.from_frames(
+        brownian_movie(particles, frames, sigma, walls=walls, seed=seed)
+    )
+    space = up.Box(0, particles**0.5) if walls else None
+    law = up.fit_displacement(batches, space, paired_fraction=paired)
+    return np.array([law.sigma, *law.interval("sigma")]) / sigma
+
+
+def accuracy():
+    for sigma, walls, paired, target in [
+        (0.3, True, None, 4),
+        (0.3, False, None, 4),
+        (1.0, True, None, 10),
+        (1.0, False, None, 10),
+        (1.0, True, 1.0, 5),
+    ]:
+        found = repeat(brownian, 12, sigma, walls, paired, 400, 50)[:, 0]
+        print(
+            f"σ {sigma}, walls {walls}, paired fraction {paired}: mean ratio {found.mean():.3f} "
+            f"± {found.std(ddof=1) / 12**0.5:.3f} (target within {target}%)"
+        )
+
+
+def linking():
+    trackpy.quiet()
+    for number, sigma in enumerate((0.3, 0.3, 0.5, 1.0)):  # the first run compiles
+        movie = brownian_movie(400, 50, sigma, walls=True).drop(columns="particle")
+        start = time.perf_counter()
+        law = up.fit_displacement(up.Batches.from_frames(movie), up.Box(0, 20))
+        middle = time.perf_counter()
+        tracks = trackpy.link(movie, 3 * sigma, adaptive_stop=0.1 * sigma, adaptive_step=0.9)
+        ours, theirs = middle - start, time.perf_counter() - middle
+        linked = tracks.groupby("particle")[["x", "y"]].diff().std().mean()
+        if number:
+            print(
+                f"σ {sigma}: ours {law.sigma / sigma:.3f} in {ours:.2f} s, trackpy "
+                f"{linked / sigma:.3f} in {theirs:.1f} s, {theirs / ours:.0f} times faster"
+            )
+
+
+def lagged(seed):
+    batches = up.Batches.from_frames(brownian_movie(150, 40, 0.1, seed=seed), 9)
+    return np.array([0, *up.fit_displacement(batches).interval("sigma")]) / 0.3
+
+
+def coverage():
+    for name, study in {
+        "open window, 0.3 spacings": (brownian, 200, 0.3, False, None, 200, 20),
+        "walls, 0.5 spacings": (brownian, 200, 0.5, True, None, 200, 20),
+        "a single pair of images": (brownian, 200, 0.2, False, None, 1000, 2),
+        "overlapping frames, lag 9": (lagged, 200),
+    }.items():
+        _, low, high = repeat(*study).T
+        print(f"{name}: {np.mean((low < 1) & (high > 1)):.1%} of 200 cover σ (target 90 to 99%)")
+
+
+def p_value(images, paired, seed):
+    return up.colocalize(*two_colour_images(images, 300, paired, seed=seed)).p_value
+
+
+def alarms():
+    for images in (1, 10):
+        rates = [np.mean(repeat(p_value, 100, images, share) <= 0.05) for share in (0, 0.2)]
+        print(f"{images} images: false alarms {rates[0]:.0%} (≤ 10%), found {rates[1]:.0%} (≥ 90%)")
+
+
+def torus_error(seed):
+    system = TorusJump(0.05)
+    law = up.fit_displacement(system.sample(20, 20, seed), system.space, "nonparametric")
+    return system.error(lambda x, y: law.density((y.T - x).reshape(-1, 1)).reshape(len(x), -1))
+
+
+def parametric(system, family, batches, size, seed):
+    data = system.sample(batches, size, seed)
+    return up.fit_parametric(data, family, likelihood="independent").sigma / system.sigma
+
+
+def paper():
+    print(f"non-parametric law: mean error {repeat(torus_error, 40).mean():.3f} (target 0.6)")
+    for size in (1, 10, 100):
+        found = repeat(parametric, 30, TorusJump(0.05), "torus-jump", 100, size)
+        print(f"M = {size}: σ over the truth {found.mean():.3f}, spread {found.std():.3f}")
+    for sigma in (0.01, 0.05, 0.1, 0.2):
+        found = repeat(parametric, 10, TorusBlur(sigma), "torus-blur", 10, 100)
+        print(f"2-torus, σ {sigma}: minimum at {np.median(found):.3f} σ, spread {found.std():.3f}")
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (accuracy, coverage, alarms, paper, linking)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
+    for chosen in parser.parse_args().studies:
+        studies[chosen]()

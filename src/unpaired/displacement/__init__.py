@@ -1,0 +1,1 @@
+"""Parametric and displacement models, diffusion and colocalization."""

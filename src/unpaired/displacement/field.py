@@ -1,0 +1,130 @@
+"""The field of view, and the pairs of points that lie close together in it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from unpaired._errors import InputError
+from unpaired._memory import require_memory
+from unpaired._types import Indices, Matrix, Vector
+from unpaired.data.batches import Batches
+from unpaired.geometry.spaces import Box, Euclidean, Space, Torus
+
+_CHUNK = 20_000  # points in one tree; small trees stay in the cache, so the cost stays linear
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A box. Along each axis it wraps around, or else it has walls or open edges."""
+
+    low: Vector
+    size: Vector
+    periodic: Vector
+    walls: bool = False
+
+    @property
+    def volume(self) -> float:
+        """Its length, area or volume."""
+        return float(self.size.prod())
+
+    def local(self, points: Matrix) -> Matrix:
+        """Coordinates from the low corner, within one period."""
+        shifted = points - self.low
+        return np.where(self.periodic, shifted % self.size, shifted)
+
+    def wrap(self, steps: Matrix) -> Matrix:
+        """The shortest equivalent of each step."""
+        return steps - self.periodic * self.size * np.rint(steps / self.size)
+
+    def images(self, points: Matrix, reach: float) -> tuple[Matrix, Indices]:
+        """Local points with their periodic or mirror images up to `reach` outside the field.
+
+        Also returns the point behind each. Summing a law over images wraps or reflects it.
+        """
+        origins = np.arange(len(points))
+        for axis in np.flatnonzero(self.periodic | self.walls):
+            size, copies, behind = self.size[axis], [points], [origins]
+            layers = min(int(reach / size) + 1, 4)
+            for layer in [*range(-layers, 0), *range(1, layers + 1)]:
+                flipped = layer % 2 and not self.periodic[axis]
+                at = layer * size + (size - points[:, axis] if flipped else points[:, axis])
+                near = (at > -reach) & (at < size + reach)
+                copies.append(points[near])
+                copies[-1][:, axis] = at[near]
+                behind.append(origins[near])
+            points, origins = np.concatenate(copies), np.concatenate(behind)
+        return points, origins
+
+
+class Pairs(NamedTuple):
+    """Sources and targets of the same batch, with the step from one to the other."""
+
+    sources: Indices
+    targets: Indices
+    steps: Matrix
+
+
+def field_of(batches: Batches, space: Space) -> Field:
+    """The space's own extent, or else the box that the points fill."""
+    dimension = batches.sources.shape[1]
+    if batches.targets.shape[1] != dimension or dimension > 3:
+        raise InputError(
+            f"the two sides have dimension {dimension} and {batches.targets.shape[1]}. "
+            "Displacements need the same 1 to 3 coordinates on both; otherwise use fit."
+        )
+    if not isinstance(space, Euclidean | Box | Torus):
+        raise InputError(
+            "displacements need flat space. Use Euclidean(), Box or Torus, or use fit."
+        )
+    points = np.concatenate([batches.sources, batches.targets])
+    space._check(points)
+    periods = space._periods(dimension)
+    margin = np.ptp(points, axis=0) / len(points)
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    if isinstance(space, Box):
+        low, high = space._bounds(dimension)
+    size = np.where(periods > 0, periods, high - low)
+    if not margin.all():
+        raise InputError(
+            f"all points have the same coordinate on axis {margin.argmin() + 1}. "
+            "Leave that column out, or check that the right columns were given."
+        )
+    return Field(np.where(periods > 0, 0.0, low), size, periods > 0)
+
+
+def owners(sizes: Indices) -> Indices:
+    """The batch of each point."""
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def stacked(points: Matrix, batch: Indices, apart: float) -> Matrix:
+    """Points with one more coordinate, which keeps different batches `apart`."""
+    return np.column_stack([points, batch * apart])
+
+
+def find_pairs(
+    batches: Batches, field: Field, centre: Vector, radius: float, chosen: Indices | None = None
+) -> Pairs:
+    """All steps within `radius` of `centre`, from every source or from the `chosen` ones."""
+    chosen = np.arange(len(batches.sources)) if chosen is None else chosen
+    starts, start_batch = field.local(batches.sources[chosen]), owners(batches.source_sizes)[chosen]
+    ends, origins = field.images(field.local(batches.targets), radius + np.abs(centre).max())
+    end_batch = owners(batches.target_sizes)[origins]
+    order = np.argsort(end_batch, kind="stable")
+    ends, origins, end_batch = ends[order], origins[order], end_batch[order]
+    share = min((2 * radius) ** len(centre) / field.volume, 3 ** len(centre))
+    expected = share * batches.target_sizes[start_batch].sum()
+    require_memory(100 * expected, f"{expected:.2g} candidate pairs", "Use a shorter lag.")
+
+    found = []
+    cuts = np.unique(np.searchsorted(start_batch, start_batch[::_CHUNK]))
+    for first, last in zip(cuts, [*cuts[1:], len(starts)], strict=True):
+        low, high = np.searchsorted(end_batch, [start_batch[first], start_batch[last - 1] + 1])
+        before = KDTree(stacked(starts[first:last] + centre, start_batch[first:last], 2 * radius))
+        after = KDTree(stacked(ends[low:high], end_batch[low:high], 2 * radius))
+        close = before.sparse_distance_matrix(after, radius, output_type="ndarray")
+        i, j = close["i"] + first, close["j"] + low
+        found.append((chosen[i], origins[j], ends.take(j, axis=0) - starts.take(i, axis=0)))
+    return Pairs(*map(np.concatenate, zip(*found, strict=True)))

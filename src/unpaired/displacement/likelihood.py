@@ -1,0 +1,223 @@
+"""The pseudo-likelihood of a displacement law, its maximum, and the sandwich error of that.
+
+This is the paper's J with a background. With g the law, m a batch's sources and φ the share of
+the targets that have a source, a target has the density
+
+    p(y) = φ Σ_i g(y − x_i) / m + (1 − φ c(y)) background(y),
+
+where c(y) is the chance that its source lay inside the field.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+from scipy.special import ndtr
+
+from unpaired._types import Indices, Matrix, Vector
+from unpaired.data.batches import Batches
+from unpaired.displacement.background import Background
+from unpaired.displacement.clusters import Clusters
+from unpaired.displacement.families import Family
+from unpaired.displacement.field import Field, find_pairs, owners
+
+_NUDGE = 1e-6
+_MAX_STEPS = 100
+_PAIRS_AT_ONCE = 2**16
+
+
+class Terms(NamedTuple):
+    """The log-likelihood is Σ logs − Σ staying + Σ arriving; the last two cancel on average."""
+
+    logs: Vector  # log p for each target
+    staying: Vector  # for each source, the mass of p that it puts inside the field
+    arriving: Vector  # for each target, the background mass that pairs replace
+
+    @property
+    def total(self) -> float:
+        """The log-likelihood."""
+        return float(self.logs.sum() - self.staying.sum() + self.arriving.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The data, with everything about it that does not depend on the law."""
+
+    batches: Batches
+    field: Field
+    background: Background
+
+    def inside(self, points: Matrix, drift: Vector, shares: Vector, sigmas: Matrix) -> Vector:
+        """The chance that a step from each point ends inside the field."""
+        chances = np.ones((len(shares), len(points)))
+        for axis in self._open_axes:
+            at, size = points[:, axis] - self.field.low[axis] + drift[axis], self.field.size[axis]
+            for chance, sigma in zip(chances, sigmas[:, axis], strict=True):
+                near = np.flatnonzero(np.minimum(at, size - at) < 6 * sigma)
+                chance[near] *= ndtr((size - at[near]) / sigma) - ndtr(-at[near] / sigma)
+        return shares @ chances
+
+    def mean_inside(self, drift: Vector, shares: Vector, sigmas: Matrix) -> float:
+        """`inside`, averaged evenly over the field."""
+        axes = self._open_axes
+        size, spread = self.field.size[axes], sigmas[:, axes]
+        z = (np.array([1, 0, -1])[:, None, None] * size + drift[axes]) / spread
+        ramps = z * ndtr(z) + np.exp(-np.minimum(z**2, 1400) / 2) / np.sqrt(2 * np.pi)
+        return float(shares @ ((ramps[0] - 2 * ramps[1] + ramps[2]) * spread / size).prod(axis=1))
+
+    @property
+    def _open_axes(self) -> Indices:
+        return np.flatnonzero(~(self.field.periodic | self.field.walls))
+
+
+class Problem:
+    """A family on a scene. The parameters are φ, then the drift and the shape in units of `unit`."""
+
+    def __init__(self, scene: Scene, family: Family, unit: float):
+        self.scene, self.family, self.unit = scene, family, unit
+        batches = scene.batches
+        self._per_source = 1 / np.repeat(batches.source_sizes, batches.target_sizes)
+        self._ratio = np.repeat(batches.target_sizes / batches.source_sizes, batches.source_sizes)
+        self._centre, self._radius = np.zeros(family.dimension), 0.0
+
+    def split(self, parameters: Vector) -> tuple[float, Vector, Vector]:
+        """φ, the drift in the data's units, and the shape."""
+        end = 1 + self.family.dimension
+        return parameters[0], self.unit * parameters[1:end], parameters[end:]
+
+    def cover(self, parameters: Vector) -> None:
+        """Keep the candidate pairs fit for this law: search again if it has outgrown them."""
+        _, drift, shape = self.split(parameters)
+        reach = self.unit * self.family.reach(shape)
+        if not self._radius / 2 < reach + np.linalg.norm(drift - self._centre) <= self._radius:
+            self._centre, self._radius = drift, 1.15 * reach
+            pairs = find_pairs(self.scene.batches, self.scene.field, drift, self._radius)
+            self._targets, self._steps = (
+                pairs.targets,
+                np.ascontiguousarray(pairs.steps.T / self.unit),
+            )
+
+    def terms(self, parameters: Vector) -> Terms:
+        """The log-likelihood, point by point."""
+        scene, (paired, drift, shape) = self.scene, self.split(parameters)
+        batches, count = scene.batches, len(self._targets)
+        values = np.empty(count)
+        for part in (slice(i, i + _PAIRS_AT_ONCE) for i in range(0, count, _PAIRS_AT_ONCE)):
+            values[part] = self.family.density(
+                self._steps[:, part] - drift[:, None] / self.unit, shape
+            )
+        sums = np.bincount(self._targets, values, len(batches.targets)) / self.unit ** len(drift)
+        shares, sigmas = self.family.components(shape)
+        law = shares, self.unit * sigmas
+        arriving = paired * scene.inside(batches.targets, -drift, *law)
+        logs = np.log(
+            paired * sums * self._per_source + (1 + 1e-9 - arriving) * scene.background.density
+        )
+        if scene.background.width == np.inf:
+            arriving = np.full(len(logs), paired * scene.mean_inside(drift, *law))
+        return Terms(
+            logs, paired * self._ratio * scene.inside(batches.sources, drift, *law), arriving
+        )
+
+    def slopes(self, parameters: Vector, bounds: Matrix, at: Terms) -> Terms:
+        """The derivative of every term, a row for each parameter; zero for one that is fixed."""
+        rows = []
+        for k, (low, high) in enumerate(bounds):
+            nudge = _NUDGE if parameters[k] + _NUDGE <= high else -_NUDGE
+            moved = (
+                at
+                if low == high
+                else self.terms(parameters + nudge * (np.arange(len(bounds)) == k))
+            )
+            rows.append([(new - old) / nudge for new, old in zip(moved, at, strict=True)])
+        return Terms(*map(np.array, zip(*rows, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A maximum of the pseudo-likelihood, with each point's pull on it."""
+
+    problem: Problem
+    parameters: Vector
+    bounds: Matrix
+    total: float
+    slopes: Terms
+    converged: bool
+
+    def influences(self, clusters: Clusters) -> tuple[Matrix, int]:
+        """How far each cluster moves each parameter, and how many clusters hold points.
+
+        The cross products of the influences are the sandwich covariance, which stays valid
+        although targets are not independent, as the pseudo-likelihood pretends.
+        """
+        scene, count = self.problem.scene, len(clusters)
+        batches, (logs, staying, arriving) = scene.batches, self.slopes
+        sources = clusters.label(batches, batches.sources, batches.source_sizes)
+        targets = clusters.label(batches, batches.targets, batches.target_sizes)
+
+        def by(labels: Indices, rows: Matrix, size: int = count) -> Matrix:
+            return np.array([np.bincount(labels, row, size) for row in rows])
+
+        scores = by(targets, logs) - by(sources, staying)
+        if scene.background.width == np.inf:  # an even background's mass is the same in each tile
+            blocks, tiles = (
+                clusters.blocks(batches)[owners(batches.target_sizes)],
+                clusters.tiles.prod(),
+            )
+            scores += np.repeat(by(blocks, arriving, len(clusters.keys)), tiles, axis=1) / tiles
+        else:
+            scores += by(targets, arriving)
+        sizes = np.bincount(targets, minlength=count)
+        scores -= np.outer(scores.sum(axis=1), sizes / sizes.sum())  # not zero at a bound
+        effective = max(round(sizes.sum() ** 2 / (sizes @ sizes)), 2)
+        information = logs @ logs.T + 1e-9 * np.eye(len(logs))
+        return np.linalg.solve(information, scores).T * np.sqrt(
+            effective / (effective - 1)
+        ), effective
+
+
+def maximise(problem: Problem, start: Vector, bounds: Matrix) -> Estimate:
+    """Fisher scoring within bounds, with the step halved until the likelihood rises."""
+    parameters, free = np.clip(start, *bounds.T), bounds[:, 0] < bounds[:, 1]
+    for _ in range(_MAX_STEPS):
+        problem.cover(parameters)
+        terms = problem.terms(parameters)
+        slopes = problem.slopes(parameters, bounds, terms)
+        gradient = (
+            slopes.logs.sum(axis=1) - slopes.staying.sum(axis=1) + slopes.arriving.sum(axis=1)
+        )[free]
+        information = (slopes.logs @ slopes.logs.T)[np.ix_(free, free)]
+        root = np.linalg.cholesky(information + np.diag(1e-6 + 1e-9 * information.diagonal()))
+        room = np.clip((bounds - parameters[:, None])[free], -0.5, 0.5)
+        step = np.zeros(len(parameters))
+        step[free] = lsq_linear(root.T, np.linalg.solve(root, gradient), room.T, method="bvls").x
+        gain = gradient @ step[free]  # the squared distance to the maximum, in standard errors
+        found = (
+            _line_search(problem, parameters, step, bounds, terms.total, gain)
+            if gain > 1e-3
+            else None
+        )
+        if found is None:
+            return Estimate(problem, parameters, bounds, terms.total, slopes, bool(gain < 0.1))
+        parameters = found
+    return Estimate(problem, parameters, bounds, terms.total, slopes, False)
+
+
+def _line_search(
+    problem: Problem, parameters: Vector, step: Vector, bounds: Matrix, total: float, gain: float
+) -> Vector | None:
+    """Halve a step that fails. Double one that gains about all it promised, as it is too short."""
+
+    def trial(length: float) -> tuple[float, Vector]:
+        moved = np.clip(parameters + length * step, *bounds.T)
+        return problem.terms(moved).total - total, moved
+
+    for length in 0.5 ** np.arange(10):
+        rise, moved = trial(length)
+        if rise > 0.1 * length * gain:
+            while rise > 0.7 * length * gain and length * np.abs(step).max() < 0.25:
+                length *= 2
+                rise, moved = max((rise, moved), trial(length), key=lambda pair: pair[0])
+            return moved
+    return None

@@ -1,0 +1,134 @@
+"""Looking for an excess of pairs at any scale and offset: the p-value, and a start for the fit.
+
+Without pairing, the density of steps y − x is smooth. The pairs in a ball are compared with what
+the shell around it predicts, curvature included, so shared uneven density raises no alarm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import bdtrc, chdtrc, ndtr
+
+from unpaired._types import Indices, Matrix, Vector
+from unpaired.data.batches import Batches
+from unpaired.displacement.field import Field, find_pairs, owners, stacked
+
+_NEIGHBOURS = 80
+_MOST_SOURCES = 12_000
+_SHELL = 3.0  # the shell ends at this many radii of the ball
+_SCALES = 16
+
+
+class Peak(NamedTuple):
+    """The most telling excess of pairs."""
+
+    p_value: float
+    centre: Vector
+    radius: float
+    reach: float  # the longest step that was looked at
+
+
+def scan(batches: Batches, field: Field, smoothness: float, chosen: Indices | None = None) -> Peak:
+    """Scan the steps of all sources, or of the `chosen` ones, with a Bonferroni correction.
+
+    `smoothness` is the background's bandwidth. No shell is wider than twice that.
+    """
+    chosen = np.arange(len(batches.sources)) if chosen is None else chosen
+    if len(chosen) > _MOST_SOURCES:  # by position, so that the order in a batch cannot matter
+        ranks = np.argsort(batches.sources[chosen, 0], kind="stable")
+        chosen = np.sort(chosen[ranks[:: -(-len(chosen) // _MOST_SOURCES)]])
+    reach, origin = _reach(batches, field, chosen), np.zeros(len(field.size))
+    steps = find_pairs(batches, field, origin, reach, chosen).steps
+    # Two points a step apart fit into the field less often, the longer the step.
+    weights = 1 / np.maximum(1 - ~field.periodic * np.abs(steps) / field.size, 0.25).prod(axis=1)
+    widest = min(reach, 2 * smoothness, field.size.max() / 2) / _SHELL
+    lengths = np.sqrt(np.einsum("ij,ij->i", steps, steps))
+    best = (np.inf, 0.0), origin, widest
+    for radius in widest / 2.0 ** np.arange(_SCALES):
+        trials = [(origin, 1.0)]
+        if len(inside := steps[lengths < reach - _SHELL * radius]):
+            places = max(2 * (reach / radius - _SHELL), 1) ** len(origin)
+            trials.append((_densest(inside, radius), 2 ** len(origin) * places))
+        for centre, tries in trials:
+            p, z = _excess(steps, weights, centre, radius)
+            if (rank := (max(2 * _SCALES * tries * p, 1e-300), -z)) < best[0]:
+                best = rank, centre, radius
+        if min(best[0][0], 1) < 1e-100 and radius < best[2] / 3:
+            break
+    p_value = best[0][0]
+    if field.periodic.all() and smoothness == np.inf:
+        p_value = 2 * min(p_value, _fourier_test(batches, field, chosen))
+    return Peak(min(p_value, 1.0), best[1], float(best[2]), reach)
+
+
+def _fourier_test(batches: Batches, field: Field, chosen: Indices) -> float:
+    """On an evenly filled torus the steps are exactly uniform, so broad laws can be tested too."""
+    dimension, batch = len(field.size), owners(batches.source_sizes)[chosen]
+    top = (8, 3, 2)[dimension - 1]
+    waves = np.indices((2 * top + 1,) * dimension).reshape(dimension, -1).T - top
+    waves = waves[: len(waves) // 2]  # one of each opposite pair
+    waves = waves[np.argsort((waves**2).sum(axis=1), kind="stable")]
+    sides = (batches.sources[chosen], batch), (batches.targets, owners(batches.target_sizes))
+    powers = []
+    for wave in 2 * np.pi * waves / field.size:
+        before, after = (
+            np.bincount(owner, np.cos(points @ wave), len(batches))
+            + 1j * np.bincount(owner, np.sin(points @ wave), len(batches))
+            for points, owner in sides
+        )
+        # Given the sources, the cross term is a complex normal of this variance.
+        powers.append(
+            2 * abs(before.conj() @ after) ** 2 / (abs(before) ** 2 @ batches.target_sizes + 1e-300)
+        )
+    counts = np.array([len(waves) // 4, len(waves) // 2, len(waves)])
+    return max(3 * float(chdtrc(2 * counts, np.cumsum(powers)[counts - 1]).min()), 1e-300)
+
+
+def _reach(batches: Batches, field: Field, chosen: Indices) -> float:
+    """The radius that holds some eighty targets about a typical source."""
+    few = chosen[:: len(chosen) // 200 + 1]
+    batch, target_batch = owners(batches.source_sizes)[few], owners(batches.target_sizes)
+    used, diagonal = np.isin(target_batch, batch), float(np.linalg.norm(field.size))
+    tree = KDTree(stacked(field.local(batches.targets[used]), target_batch[used], 2 * diagonal))
+    starts = stacked(field.local(batches.sources[few]), batch, 2 * diagonal)
+    typical = np.median(np.minimum(tree.query(starts, [_NEIGHBOURS])[0], diagonal))
+    return float(
+        np.clip(typical, 1e-6 * diagonal, field.size.max() * (0.8 if field.periodic.all() else 0.5))
+    )
+
+
+def _densest(steps: Matrix, radius: float) -> Vector:
+    """The fullest cell of a grid, moved to the mean of the steps around it."""
+    cells = np.rint(steps / (2 * radius)).astype(np.int64) + 2**19
+    keys = cells @ (2**20) ** np.arange(steps.shape[1])
+    values, counts = np.unique(keys, return_counts=True)
+    centre = steps[keys == values[counts.argmax()]].mean(axis=0)
+    near = steps[_squares(steps, centre) < 16 * radius**2]
+    for _ in range(3):
+        ball = near[_squares(near, centre) < radius**2]
+        centre = ball.mean(axis=0) if len(ball) else centre
+    return centre
+
+
+def _excess(steps: Matrix, weights: Vector, centre: Vector, radius: float) -> tuple[float, float]:
+    """The p-value of the ball's count, and its excess in standard errors."""
+    squares, dimension = _squares(steps, centre) / radius**2, len(centre)
+    within = squares < _SHELL**2
+    squares, weights = squares[within], weights[within]
+    inner = squares < 1
+    if not inner.any():
+        return 1.0, 0.0
+    grid = ((np.arange(2700) + 0.5) / 2700) ** (2 / dimension) * _SHELL**2  # equal volumes
+    basis = np.vander(grid, 2)
+    line = np.linalg.solve(basis[grid >= 1].T @ basis[grid >= 1], basis[grid < 1].sum(axis=0))
+    contrast = np.where(inner, 1.0, -np.polyval(line, squares))
+    variance = np.mean(np.where(grid < 1, 1.0, basis @ line) ** 2) * (weights @ weights)
+    z = float(contrast @ weights / np.sqrt(variance))
+    share = _SHELL**-dimension * weights.mean() / weights[inner].mean()
+    few = bdtrc(inner.sum() - 1, len(squares), min(share, 1.0))  # exact where counts are small
+    return float(max(ndtr(-z), few)), z
+
+
+def _squares(steps: Matrix, centre: Vector) -> Vector:
+    return sum((steps[:, axis] - at) ** 2 for axis, at in enumerate(centre))
