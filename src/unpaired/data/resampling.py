@@ -28,18 +28,18 @@ def contiguous_folds(batches: Batches, count: int) -> list[tuple[Indices, Indice
     return folds
 
 
-def block_length(batches: Batches) -> int:
+def block_length(batches: Batches, growing: bool = True) -> int:
     """How many consecutive batches to treat as one independent unit.
 
-    It is 1 for batches that are not from a movie. In a movie it spans two lags, and grows with
-    the cube root of the movie's length, the usual rate for a block bootstrap.
+    It is 1 for batches that are not from a movie. In a movie it spans two lags. If `growing`,
+    it also grows with the cube root of the movie's length, the usual rate for a block bootstrap.
     """
     same_movie = np.diff(batches._groups) == 0
     if batches.lag is None or not same_movie.any():
         return 1
     step = max(float(np.median(np.diff(batches._frames)[same_movie])), 1.0)
     length = len(batches) / (np.sum(~same_movie) + 1)
-    return int(np.ceil(min(max(2 * batches.lag / step, 2 * length ** (1 / 3)), length)))
+    return int(np.ceil(min(max(2 * batches.lag / step, 2 * growing * length ** (1 / 3)), length)))
 
 
 def block_resample(count: int, length: int, rng: np.random.Generator) -> Indices:

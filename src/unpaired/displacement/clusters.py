@@ -30,8 +30,10 @@ class Clusters:
         keys = np.sort(_keys(batches))
         if persistent:
             keys = np.unique(keys >> 40) << 40
-        count = len(keys) if persistent else max(len(keys) // block_length(batches), 1)
-        keys = keys[np.linspace(0, len(keys), min(count, 5 * _WANTED), endpoint=False).astype(int)]
+        count = (
+            len(keys) if persistent else max(len(keys) // block_length(batches, growing=False), 1)
+        )
+        keys = keys[np.linspace(0, len(keys), min(count, _WANTED), endpoint=False).astype(int)]
         side = max((field.volume * len(keys) / _WANTED) ** (1 / len(field.size)), 8 * sigma)
         tiles = np.clip(np.round(field.size / side), 1, _WANTED).astype(int)
         while len(keys) * tiles.prod() < 4:

@@ -231,13 +231,28 @@ def _interval(estimate: Estimate, name: str, clusters: Clusters) -> Quantity:
     if name == "distance":
         half = margin(*_influences(estimate, lambda values: values[name] ** 4, clusters))
         return quantity(value, max(value**4 - half, 0) ** 0.25, (value**4 + half) ** 0.25)
-    half = margin(*_influences(estimate, lambda values: values[name], clusters))
+    pulls, count = _influences(estimate, lambda values: values[name], clusters)
+    down, up = (_reach(sign * pulls, count, estimate, clusters) for sign in (-1, 1))
     if name in _SIGNED:
-        return quantity(value, value - half, value + half)
+        return quantity(value, value - down, value + up)
     if _POWERS.get(name) == 0:
-        return quantity(*np.clip([value, value - half, value + half], 0, 1))
-    factor = np.exp(np.minimum(half / value, 50))
-    return quantity(value, value / factor, value * factor)
+        return quantity(*np.clip([value, value - down, value + up], 0, 1))
+    return quantity(
+        value,
+        value * np.exp(-np.minimum(down / value, 50)),
+        value * np.exp(np.minimum(up / value, 50)),
+    )
+
+
+def _reach(pulls: Matrix, count: int, estimate: Estimate, clusters: Clusters) -> Any:
+    """How far a quantity can rise within the confidence ellipsoid, while at most all are paired."""
+    paired = estimate.influences(clusters)[0][:, 0]
+    room = (estimate.bounds[0, 1] - estimate.parameters[0]) / (margin(paired, count) + 1e-300)
+    norms = np.linalg.norm(paired) * np.linalg.norm(pulls, axis=0) + 1e-300
+    correlation = np.clip(np.tensordot(paired, pulls, 1) / norms, -1, 1)
+    return margin(pulls, count) * np.cos(
+        np.arccos(np.minimum(correlation, room)) - np.arccos(correlation)
+    )
 
 
 def _nonparametric(

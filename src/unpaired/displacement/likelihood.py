@@ -8,7 +8,7 @@ the targets that have a source, a target has the density
 where c(y) is the chance that its source lay inside the field.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -144,6 +144,7 @@ class Estimate:
     total: float
     slopes: Terms
     converged: bool
+    _known: dict[Clusters, tuple[Matrix, int]] = field(default_factory=dict)
 
     def influences(self, clusters: Clusters) -> tuple[Matrix, int]:
         """How far each cluster moves each parameter, and how many clusters hold points.
@@ -151,6 +152,11 @@ class Estimate:
         The cross products of the influences are the sandwich covariance, which stays valid
         although targets are not independent, as the pseudo-likelihood pretends.
         """
+        if clusters not in self._known:
+            self._known[clusters] = self._sandwich(clusters)
+        return self._known[clusters]
+
+    def _sandwich(self, clusters: Clusters) -> tuple[Matrix, int]:
         scene, count = self.problem.scene, len(clusters)
         batches, (logs, staying, arriving) = scene.batches, self.slopes
         sources = clusters.label(batches, batches.sources, batches.source_sizes)

@@ -1,0 +1,109 @@
+"""Column names and units as people write them."""
+
+import re
+import unicodedata
+
+AXES = {
+    axis: (
+        axis,
+        *(f"{word}{axis}" for word in words),
+        *(f"{axis}{word}" for word in words),
+        f"{axis}m",
+        f"{axis}c",
+    )
+    for axis in "xyz"
+    for words in [("position", "pos", "coord", "coordinate", "centroid", "center", "centre", "loc")]
+}
+ROLES = {
+    "frame": (
+        *(
+            "frame",
+            "frames",
+            "frameindex",
+            "frameid",
+            "framenumber",
+            "frameno",
+            "framenum",
+            "frameix",
+            "firstframe",
+        ),
+        *(
+            "imagenumber",
+            "timepoint",
+            "timeindex",
+            "t",
+            "time",
+            "positiont",
+            "timestamp",
+            "datetime",
+            "date",
+            "seconds",
+            "slice",
+        ),
+    ),
+    "channel": ("channel", "channelindex", "channelname", "channelid", "ch", "colour", "color"),
+    "group": (
+        "group",
+        "run",
+        "movie",
+        "video",
+        "fov",
+        "experiment",
+        "replicate",
+        "image",
+        "imageid",
+        "file",
+        "filename",
+    ),
+    "track": ("trackid", "track", "particle", "trajectory", "trajectoryid", "particleid", "id"),
+}
+_KNOWN = {name for names in (*AXES.values(), *ROLES.values()) for name in names}
+
+_SPELLINGS = {
+    "nm": "nanometer nanometre",
+    "µm": "um μm micron micrometer micrometre",
+    "mm": "millimeter millimetre",
+    "cm": "centimeter centimetre",
+    "m": "meter metre",
+    "km": "",
+    "px": "pix pixel",
+    "deg": "° degree",
+    "rad": "radian",
+    "s": "sec second",
+    "ms": "msec millisecond",
+    "min": "minute",
+    "h": "hr hour",
+    "frame": "fr",
+}
+_UNITS = {
+    word + end: unit
+    for unit, words in _SPELLINGS.items()
+    for word in words.split()
+    for end in ("", "s")
+}
+_UNITS |= {unit: unit for unit in _SPELLINGS}
+TIME_UNITS = ("s", "ms", "min", "h")
+
+
+def unit_of(text: object) -> str | None:
+    """The usual symbol for a unit, with or without brackets, or None if it is not one."""
+    return _UNITS.get(unicodedata.normalize("NFKC", str(text)).strip(" ()[]").lower())
+
+
+def split_name(name: object) -> tuple[str, str | None]:
+    """A name without case, spaces, punctuation and unit; and that unit. "X (µm)" gives x, µm."""
+    text, unit = unicodedata.normalize("NFKC", str(name)).strip().lower(), None
+    if bracket := re.fullmatch(r"(.+?)[(\[]([^(\[]*)[)\]]", text):
+        text, unit = bracket[1], unit_of(bracket[2])
+    elif (
+        (tail := re.fullmatch(r"(.+?)(?: in |[/_ .,]+)([^/_ .,]+)", text))
+        and tail[2] != "frame"
+        and unit_of(tail[2])
+    ):
+        text, unit = tail[1], unit_of(tail[2])
+    return re.sub(r"[\W_]+", "", text), unit
+
+
+def is_known(name: object) -> bool:
+    """Whether a column of this name has a meaning."""
+    return split_name(name)[0] in _KNOWN

@@ -1,0 +1,67 @@
+"""Numbers as people write them: decimal commas, thousands marks, stray spaces."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from unpaired._errors import InputError
+
+_NUMBER = re.compile(
+    r"[-+−]?(\d+|\d{1,3}([.,' \xa0\u202f’]\d{3})+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?"
+)
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}' \xa0\u202f’]\d{{3}})+(?:[{}]\d*)?"
+
+
+def is_number(cell: object) -> bool:
+    """Whether a cell is a number under some convention."""
+    if isinstance(cell, str):
+        return len(cell) < 60 and bool(_NUMBER.fullmatch(cell.strip().lstrip("'")))
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def decimal_mark(cells: Iterable[object], delimiter: str | None) -> str:
+    """The decimal mark that the cells show. "1,234" alone shows nothing, and is refused."""
+    texts = [cell.strip() for cell in cells if isinstance(cell, str) and is_number(cell)]
+    votes, unsure = {".": 0, ",": 0}, []
+    for text in texts:
+        if (mark := max(".,", key=text.rfind)) in text:
+            if text.count(mark) > 1:
+                votes[".,".replace(mark, "")] += 1
+            elif re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", text):
+                unsure.append(text)
+            else:
+                votes[mark] += 1
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    commas = [text for text in unsure if "," in text]
+    if commas and delimiter != ";":
+        raise InputError(
+            f"{commas[0]!r} could have a decimal comma or a thousands mark. "
+            "Say which with --decimal , or --decimal ."
+        )
+    return "," if commas else "."
+
+
+def to_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
+    """The column as floats, with NaN where a cell is no number."""
+    if column.dtype.kind in "iuf":
+        return column.astype(np.float64)
+    is_text = column.map(lambda cell: isinstance(cell, str)).to_numpy(bool)
+    values = pd.Series(np.nan, column.index)
+    values[~is_text] = [float(cell) if is_number(cell) else np.nan for cell in column[~is_text]]
+    if is_text.any():
+        text = column[is_text].astype(str).str.strip().str.lstrip("'").str.replace("−", "-")
+        decimal = decimal or decimal_mark(text.head(5000), None)
+        other = ".,".replace(decimal, "")
+        marked = text.str.contains(f"[{other}' \xa0\u202f’]")
+        grouped = re.compile(_GROUPED.format(other, decimal))
+        text[marked] = [
+            re.sub(f"[^-+\\d{decimal}]", "", t) if grouped.fullmatch(t) else ""
+            for t in text[marked]
+        ]
+        values[is_text] = pd.to_numeric(text.str.replace(decimal, "."), errors="coerce").to_numpy(
+            float, na_value=np.nan
+        )
+    return values
