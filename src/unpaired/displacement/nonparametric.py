@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.sparse import csr_array
+from scipy.special import softmax
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.displacement.field import find_pairs
@@ -15,7 +16,7 @@ from unpaired.solvers.emml import Descent
 
 _MOST_CELLS = {1: 257, 2: 49, 3: 21}  # along an axis
 _WIDTHS = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5)  # of the bumps, in cells
-_CHECKPOINTS = (3, 5, 8, 12, 18, 27, 40)
+_CHECKPOINTS = (12, 18, 27, 40)
 _FOLDS = 4
 _RESAMPLES = 20
 
@@ -94,9 +95,10 @@ class Bumps:
     def fit(
         self, clusters: Indices, paired: float | None, rng: np.random.Generator
     ) -> list[Vector]:
-        """The mass of each cell, at the width and steps that cross-validate best; then resamples.
+        """The mass of each cell, then that of each resample.
 
-        The masses sum to the paired share of the targets.
+        Widths and numbers of steps are averaged by their held-out likelihood, which varies less
+        than picking the best. The masses sum to the paired share of the targets.
         """
         folds = np.unique(clusters, return_inverse=True)[1] % _FOLDS
         scores = np.zeros((len(_WIDTHS), len(_CHECKPOINTS)))
@@ -106,14 +108,13 @@ class Bumps:
                 np.log(self._ratios(masses)[folds == fold] + 1e-4).sum() for masses in path
             ]
         best = np.unravel_index(scores.argmax(), scores.shape)
-        weights = [
-            np.ones(clusters.max() + 1),
-            *rng.exponential(size=(_RESAMPLES, clusters.max() + 1)),
-        ]
-        return [
-            self._path(w[clusters], _WIDTHS[best[0]], paired, [_CHECKPOINTS[best[1]]])[0]
-            for w in weights
-        ]
+        fits = np.array(
+            [self._path(np.ones(len(folds)), width, paired, _CHECKPOINTS) for width in _WIDTHS]
+        )
+        setting = _WIDTHS[best[0]], paired, [_CHECKPOINTS[best[1]]]
+        weights = rng.exponential(size=(_RESAMPLES, clusters.max() + 1))
+        resamples = (self._path(w[clusters], *setting)[0] for w in weights)
+        return [np.tensordot(softmax(scores), fits, 2), *resamples]
 
     def _ratios(self, masses: Vector) -> Vector:
         """Each target's density over the background's."""

@@ -52,7 +52,14 @@ def to_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
     values = pd.Series(np.nan, column.index)
     values[~is_text] = [float(cell) if is_number(cell) else np.nan for cell in column[~is_text]]
     if is_text.any():
-        text = column[is_text].astype(str).str.strip().str.lstrip("'").str.replace("−", "-")
+        text = (
+            column[is_text]
+            .astype(str)
+            .str.normalize("NFKC")
+            .str.strip()
+            .str.lstrip("'")
+            .str.replace("−", "-")
+        )
         decimal = decimal or decimal_mark(text.head(5000), None)
         other = ".,".replace(decimal, "")
         marked = text.str.contains(f"[{other}' \xa0\u202f’]")

@@ -7,6 +7,7 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -190,7 +191,11 @@ def _labels(column: pd.Series, located: pd.Series) -> pd.Series:
     """Whole numbers if every point's label is one, and else trimmed text."""
     if column.dtype.kind not in "iuf":
         column = column.astype(object).map(
-            lambda cell: None if is_blank(cell) or pd.isna(cell) else str(cell).strip()
+            lambda cell: (
+                None
+                if is_blank(cell) or pd.isna(cell)
+                else " ".join(normalize("NFKC", str(cell)).split())
+            )
         )
     numbers = pd.to_numeric(column.where(located), errors="coerce")
     whole = (numbers == numbers.round()) & (numbers.abs() < 2**53)

@@ -46,10 +46,16 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
             raise InputError(
                 f"it is not text in {encoding} ({error}). Give the right --encoding."
             ) from None
-        data = data.decode("cp1252", "replace").encode()
-        notes.append(
-            "The file is not UTF-8 and is read as Windows-1252. If names look wrong, give --encoding."
-        )
+        text = data.decode("utf-8", "ignore")  # a few stray bytes do not make UTF-8 a code page
+        if len(data) - len(text.encode()) < len(text.encode()) - len(text):
+            data = text.lstrip("\ufeff").encode()
+            notes.append("Some bytes are not UTF-8 and are left out.")
+        else:
+            data = data.decode("cp1252", "replace").encode()
+            notes.append(
+                "The file is not UTF-8 and is read as Windows-1252. For another, give --encoding."
+            )
+
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.replace(b"\x00", b" ").rstrip(b"\x1a"), notes
