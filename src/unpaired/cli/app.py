@@ -2,13 +2,16 @@
 
 import io
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from unpaired import __version__
+from unpaired.cli.coloc import coloc
+from unpaired.cli.demo import demo
+from unpaired.cli.diffusion import diffusion
+from unpaired.cli.fit import fit
+from unpaired.cli.inspect import inspect
 
 app = typer.Typer(
     help="Learn how particles move without tracking them.",
@@ -35,9 +38,8 @@ def _root(
     pass
 
 
-for _name in ("demo", "inspect", "fit", "diffusion", "coloc"):
-    if find_spec(f"unpaired.cli.{_name}"):
-        app.command(_name)(getattr(import_module(f"unpaired.cli.{_name}"), _name))
+for _command in (demo, inspect, fit, diffusion, coloc):
+    app.command()(_command)
 
 
 def main() -> None:

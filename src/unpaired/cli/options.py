@@ -30,7 +30,12 @@ Files = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[
-    Path | None, typer.Option("--out", metavar="DIR", help="Folder for the report and tables.")
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="DIR",
+        help="Folder for the report and tables; by default unpaired-COMMAND.",
+    ),
 ]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in --out.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random choice.")]

@@ -31,11 +31,20 @@ def say(text: object = "", *, style: str = "", stderr: bool = False) -> None:
     console(stderr=stderr).print(Text(printable(text), style=style), soft_wrap=True)
 
 
+def say_finding(finding: Iterable[str], details: Iterable[str], out: object) -> None:
+    """Print a command's result, how it was reached, and where its report is."""
+    for paragraph in finding:
+        say(paragraph, style="bold")
+    for line in details:
+        say(line)
+    say(f"Report: {os.path.join(str(out), 'report.html')}")
+
+
 def print_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
     """Print aligned columns. Without a header, the first column labels the rows."""
     table = Table(box=None, show_header=bool(header), pad_edge=False)
     for name in header:
-        table.add_column(Text(printable(name)), justify="right", overflow="fold")
+        table.add_column(Text(printable(name)), overflow="fold")
     if not header:
         table.add_column(style="bold")
         table.add_column(overflow="fold")

@@ -82,6 +82,10 @@ class Estimates:
         ]
         return pd.DataFrame(rows, columns=["quantity", "estimate", "low", "high"])
 
+    def _as_dict(self) -> dict[str, Any]:
+        estimates = {name: found.value for name, found in self._quantities.items()}
+        return estimates | {f"{name}_interval": self.interval(name) for name in estimates}
+
     def _headline(self) -> str:
         return type(self).__name__
 

@@ -1,7 +1,7 @@
 """The fitted transfer operator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -244,6 +244,9 @@ class TransferOperator:
     def _repr_html_(self) -> str:
         lines = "".join(f"<p>{escape(line)}</p>" for line in self.summary().splitlines())
         return lines + self.to_frame().to_html(index=False, float_format="{:.4g}".format)
+
+    def _tested(self, p_value: float) -> "TransferOperator":
+        return replace(self, _record=replace(self._record, p_value=p_value))
 
     def _singular(self, count: int) -> spectrum.Spectrum:
         return self._spectrum(spectrum.singular_spectrum, count)

@@ -1,0 +1,80 @@
+"""`unpaired coloc`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from unpaired.cli.options import Force, Json, Out, Reading, with_reading
+from unpaired.cli.output import output_directory, write_csv
+from unpaired.cli.run import running
+from unpaired.cli.terminal import print_json, say_finding
+from unpaired.cli.values import BoxEnds, default_out, listed, space_of
+
+
+@with_reading
+def coloc(
+    files: Annotated[
+        list[Path],
+        Argument(
+            metavar="A [B]...",
+            help="A file or folder for each channel, or files with a channel column.",
+        ),
+    ],
+    reading: Reading,
+    channels: Annotated[
+        str | None, Option(metavar="A,B", help="Which two values of the channel column to compare.")
+    ] = None,
+    imaging: Annotated[str, Option(help="together (pairs share a frame) or sequential.")] = "auto",
+    merge_radius: Annotated[
+        float | None, Option(help="Localizations this close are one molecule; 0 for none.")
+    ] = None,
+    box: BoxEnds = None,
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Test whether two colours pair up, and estimate how often and how closely."""
+    out = default_out(out, "coloc", as_json)
+    with running() as run, output_directory(out, force) as folder:
+        from unpaired.data.reading.channels import read_channels
+        from unpaired.displacement.colocalization import colocalize
+        from unpaired.report.displacement_pages import coloc_finding, fill_coloc_page
+        from unpaired.report.page import Page
+
+        a, b, source = read_channels(
+            files, reading.read, listed(channels, "--channels", str, "0,1") if channels else None
+        )
+        options: dict[str, Any] = {
+            "space": space_of(None, box),
+            "imaging": imaging,
+            "merge_radius": merge_radius,
+        }
+        result = colocalize(a, b, **options, progress=run.progress)
+        unit, notes = a.unit or b.unit or "units", list(dict.fromkeys([source, *a.notes, *b.notes]))
+        finding = coloc_finding(result, unit)
+        if folder is not None:
+            write_csv(result.to_frame().assign(length_unit=unit), folder / "coloc.csv")
+            page = Page(
+                "Colocalization", finding, source, run.warnings, notes[1:], options, run.command
+            )
+            fill_coloc_page(page, result, unit)
+            page.write(folder / "report.html")
+    if not as_json:
+        say_finding(finding, notes, out)
+        return
+    facts = {
+        name: getattr(result, name)
+        for name in ("p_value", "imaging", "merge_radius", "counts", "repeats")
+    }
+    print_json(
+        {
+            "finding": " ".join(finding),
+            **result._as_dict(),
+            **facts,
+            "length_unit": unit,
+            "notes": notes,
+            "warnings": run.warnings,
+            "out": out,
+        }
+    )

@@ -1,0 +1,35 @@
+"""Plots. Each takes Matplotlib axes as `ax`, or makes some, and returns them."""
+
+from unpaired.report.displacement_plots import (
+    plot_channels,
+    plot_displacements,
+    plot_msd,
+    plot_objective,
+)
+from unpaired.report.operator_plots import (
+    plot_chapman_kolmogorov,
+    plot_convergence,
+    plot_flow,
+    plot_selection,
+    plot_sets,
+    plot_singular_function,
+    plot_spectrum,
+    plot_stationary_density,
+    plot_timescales,
+)
+
+__all__ = [
+    "plot_channels",
+    "plot_chapman_kolmogorov",
+    "plot_convergence",
+    "plot_displacements",
+    "plot_flow",
+    "plot_msd",
+    "plot_objective",
+    "plot_selection",
+    "plot_sets",
+    "plot_singular_function",
+    "plot_spectrum",
+    "plot_stationary_density",
+    "plot_timescales",
+]

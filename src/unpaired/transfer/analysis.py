@@ -1,0 +1,176 @@
+"""Everything that `unpaired fit` reports, from one call."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from unpaired._errors import InputError, warn
+from unpaired._types import Progress
+from unpaired.data.batches import Batches
+from unpaired.transfer.checks import chapman_kolmogorov, implied_timescales
+from unpaired.transfer.dependence import dependence_test
+from unpaired.transfer.fitting import fit
+from unpaired.transfer.markov import transition_matrix
+from unpaired.transfer.operator import TransferOperator
+from unpaired.transfer.record import finding
+from unpaired.transfer.sets import Sets, suggest_count
+from unpaired.transfer.uncertainty import Uncertainty, bootstrap
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A fit with its sets, its error bars if any, and its checks across lags if any."""
+
+    batches: Batches
+    operator: TransferOperator
+    sets: Sets
+    uncertainty: Uncertainty | None
+    timescales: pd.DataFrame | None
+    chapman_kolmogorov: pd.DataFrame | None
+
+    @property
+    def found_structure(self) -> bool:
+        """Whether the targets depend on the sources at all."""
+        return self.operator._record.found_structure
+
+    def finding(self) -> list[str]:
+        """The result in plain words, a paragraph each."""
+        said = [finding(self.operator._record, self.operator.singular_values(10))]
+        if not self.found_structure:
+            return [
+                *said,
+                "The sets and pictures below show noise. More batches or a shorter lag may help.",
+            ]
+        masses, stays = (
+            ", ".join(f"{v:.0%}" for v in part) for part in (self.sets.masses, self.sets.coherence)
+        )
+        said.append(
+            f"Split into {len(self.sets)} sets, they hold {masses} of the particles and keep {stays} of their own over one lag."
+        )
+        if self.uncertainty is not None:
+            low, high = self.uncertainty.singular_values(2)[1]
+            said[-1] += f" The second singular value lies between {low:.3f} and {high:.3f} (95%)."
+        return said
+
+    def spectrum(self) -> pd.DataFrame:
+        """The leading values, with their intervals if there are any."""
+        table = self.operator.to_frame(8)
+        if "eigenvalue" in table:
+            values = table.pop("eigenvalue").to_numpy()
+            table = table.assign(
+                eigenvalue=np.abs(values), eigenvalue_angle=np.angle(values, deg=True)
+            )
+        if self.uncertainty is not None:
+            for name, rows in self.uncertainty.to_frame(8).groupby("quantity"):
+                for end in ("high", "low"):
+                    ends = table["mode"].map(rows.set_index("mode")[end]).fillna(np.inf)
+                    table.insert(list(table).index(name) + 1, f"{name}_{end}", ends)
+        return table
+
+    def labelled_points(self, axes: Sequence[str]) -> pd.DataFrame:
+        """A row for every source and target, with its sets."""
+        batches, operator, tables = self.batches, self.operator, []
+        metastable = operator.metastable_sets(len(self.sets))
+        for side, points, sizes in (
+            ("source", batches.sources, batches.source_sizes),
+            ("target", batches.targets, batches.target_sizes),
+        ):
+            columns: dict[str, Any] = {
+                "side": side,
+                "batch": np.repeat(np.arange(len(batches)), sizes),
+            }
+            if batches.lag is not None:
+                columns["frame"] = np.repeat(
+                    batches._frames + (side == "target") * batches.lag, sizes
+                )
+            labels = {"set": getattr(self.sets, f"label_{side}")(points)}
+            if self.uncertainty is not None:
+                labels["stability"] = getattr(self.uncertainty, f"{side}_stability")(points)
+            labels["metastable_set"] = metastable.label_source(points)
+            labels["stationary_density"] = operator.stationary_density(points)
+            tables.append(
+                pd.concat(
+                    [
+                        pd.DataFrame(columns),
+                        pd.DataFrame(points, columns=axes),
+                        pd.DataFrame(labels),
+                    ],
+                    axis=1,
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def pairings(self, frame: int, axes: Sequence[str]) -> pd.DataFrame:
+        """The likely pairs of the batches that start at a frame."""
+        tables = []
+        for index in np.flatnonzero(self.batches._frames == frame):
+            x, y = self.batches[index]
+            chances = self.operator.pairing_probabilities(x, y)
+            i, j = np.nonzero(chances > 1e-3)
+            names = [f"{side}_{axis}" for side in ("source", "target") for axis in axes]
+            tables.append(
+                pd.DataFrame(np.hstack([x[i], y[j]]), columns=names).assign(
+                    batch=index, probability=chances[i, j]
+                )
+            )
+        return pd.concat(tables)
+
+    def markov_model(self) -> dict[str, Any]:
+        """The arrays of the Markov chain on the source anchors."""
+        return {
+            "transition_matrix": transition_matrix(self.operator._model),
+            "states": self.operator.anchors[0],
+        }
+
+
+def analyse(
+    batches: Batches,
+    options: Mapping[str, Any],
+    sets: int | None,
+    resamples: int,
+    lags: Sequence[int],
+    at_lag: Callable[[int], Batches] | None,
+    progress: Progress,
+) -> Analysis:
+    """Fit with `options`, test, resample, and refit at the other `lags` with the same ε."""
+    if batches.lag and any(lag % batches.lag for lag in lags):
+        raise InputError(
+            f"the lags to check are {list(lags)}. Give multiples of --lag {batches.lag}."
+        )
+    others = [at_lag(lag) for lag in sorted(set(lags) - {batches.lag}) if at_lag]
+    operator = fit(batches, **options, progress=progress)
+    if operator.p_value is None:
+        operator = operator._tested(
+            dependence_test(batches, options["space"], seed=options["seed"])
+        )
+    for warning in operator.warnings:
+        warn(warning)
+    count = sets or suggest_count(operator.singular_values(10))[0]
+    partition, uncertainty = operator.coherent_sets(count), None
+    if resamples:
+        try:
+            shared = {
+                "seed": options["seed"],
+                "client": options.get("client"),
+                "progress": progress,
+            }
+            uncertainty = bootstrap(operator, batches, resamples=resamples, sets=count, **shared)
+        except InputError as error:
+            warn(f"there are no intervals: {error}")
+    if not others:
+        return Analysis(batches, operator, partition, uncertainty, None, None)
+    fits = [operator]
+    for number, other in enumerate(others):
+        progress("Checking other lags", number / len(others))
+        fits.append(fit(other, **{**options, "epsilon": operator.epsilon}))
+    return Analysis(
+        batches,
+        operator,
+        partition,
+        uncertainty,
+        implied_timescales(fits),
+        chapman_kolmogorov(fits, count),
+    )
