@@ -1,25 +1,13 @@
 """Displacement models on simulations: accuracy, coverage, false alarms, and time beside trackpy."""
 
-import argparse
 import time
-import warnings
 
 import numpy as np
 import trackpy
-from joblib import Parallel, delayed
+from common import repeat, run_studies
 
 import unpaired as up
 from unpaired.systems import TorusBlur, TorusJump, brownian_movie, two_colour_images
-
-
-def repeat(function, count, *arguments):
-    """`function(*arguments, seed)` for each seed, as an array."""
-
-    def quietly(seed):
-        with warnings.catch_warnings(action="ignore", category=up.UnpairedWarning):
-            return function(*arguments, seed)
-
-    return np.array(Parallel(-1)(delayed(quietly)(seed) for seed in range(count)))
 
 
 def brownian(sigma, walls, paired, particles, frames, seed):
@@ -112,8 +100,4 @@ def paper():
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (accuracy, coverage, alarms, paper, linking)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
-    for chosen in parser.parse_args().studies:
-        studies[chosen]()
+    run_studies(__doc__, accuracy, coverage, alarms, paper, linking)

@@ -4,11 +4,11 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 
 import baseline
 import numpy as np
 import ot
+from common import timed
 
 import unpaired as up
 from unpaired.geometry.anchors import furthest_point_anchors
@@ -20,16 +20,6 @@ from unpaired.transfer.solver import query_of
 
 EPSILON = 0.0224
 PAPER = {"epsilon": EPSILON, "likelihood": "independent"}
-
-
-def timed(function, repeats=3):
-    """The result and the median time."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    return result, float(np.median(times))
 
 
 def whole_fits(gyre, batches):

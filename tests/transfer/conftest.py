@@ -14,8 +14,8 @@ def torus():
 
 @pytest.fixture(scope="session")
 def two_wells():
-    """A movie of 12 particles that swap wells with chance 0.05: the second eigenvalue is 0.9."""
+    """A movie of 6 particles that swap wells with chance 0.05: the second eigenvalue is 0.9."""
     rng = np.random.default_rng(0)
-    wells = np.cumsum(rng.random((600, 12)) < 0.05, axis=0) + np.arange(12)
+    wells = np.cumsum(rng.random((1200, 6)) < 0.05, axis=0) + np.arange(6)
     x = wells % 2 + 0.1 * rng.normal(size=wells.shape)
-    return pd.DataFrame({"frame": np.repeat(np.arange(600), 12), "x": x.ravel()})
+    return pd.DataFrame({"frame": np.repeat(np.arange(1200), 6), "x": x.ravel()})

@@ -24,12 +24,12 @@ def test_the_default_beats_the_best_hand_tuned_torus_error(sigma, count, publish
 
 
 def test_the_default_finds_a_known_spectrum_in_any_units():
-    batches = autoregression(300, 4)
+    batches = autoregression(800, 4)
     op = up.fit(batches)
     np.testing.assert_allclose(op.singular_values(3), [1, 0.8, 0.64], atol=0.06)
     assert (op.likelihood, op.converged, op.selection.chosen.sum()) == ("exact", True, 1)
     assert "held-out" in op.likelihood_reason
-    assert op.score(autoregression(300, 4, seed=1)) == pytest.approx(
+    assert op.score(autoregression(800, 4, seed=1)) == pytest.approx(
         op.selection.score.max(), abs=0.06
     )
     scaled = up.fit(up.Batches([1000 * x for x, _ in batches], [1000 * y for _, y in batches]))
@@ -69,7 +69,7 @@ def test_too_few_batches_get_a_stated_fallback(count):
 
 def test_bootstrap_intervals_have_the_width_of_the_binomial_error(two_wells):
     batches = up.Batches.from_frames(two_wells)
-    op = up.fit(batches, epsilon=0.1, likelihood="matching", tol=1e-3)
+    op = up.fit(batches, epsilon=0.1, likelihood="exact", tol=1e-3)
     errors = up.bootstrap(op, batches, resamples=12, sets=2)
     low, high = errors.eigenvalues(2)[1]
     known_pairs = 2 * 1.96 * 2 * np.sqrt(0.05 * 0.95 / len(batches.sources))
@@ -83,7 +83,7 @@ def test_bootstrap_intervals_have_the_width_of_the_binomial_error(two_wells):
 
 def test_markov_checks_pass_on_a_markov_chain(two_wells):
     lagged = (up.Batches.from_frames(two_wells, lag) for lag in (1, 2, 4))
-    fits = [up.fit(batches, epsilon=0.1, likelihood="matching", tol=1e-3) for batches in lagged]
+    fits = [up.fit(batches, epsilon=0.1, likelihood="exact", tol=1e-3) for batches in lagged]
     np.testing.assert_allclose(
         up.implied_timescales(fits, 1).timescale, -1 / np.log(0.9), rtol=0.25
     )

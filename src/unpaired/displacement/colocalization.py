@@ -198,7 +198,10 @@ def _table(side: Any, name: str) -> pd.DataFrame:
 
 def _check_overlap(a: Matrix, b: Matrix) -> None:
     (low_a, high_a), (low_b, high_b) = (np.quantile(side, [0.01, 0.99], axis=0) for side in (a, b))
-    spans = f"A spans {low_a.round(3).tolist()} to {high_a.round(3).tolist()}, B {low_b.round(3).tolist()} to {high_b.round(3).tolist()}"
+    spans = (
+        f"A spans {low_a.round(3).tolist()} to {high_a.round(3).tolist()}, B "
+        f"{low_b.round(3).tolist()} to {high_b.round(3).tolist()}"
+    )
     sizes = np.array([high_a - low_a, high_b - low_b])
     if ((sizes[0] > 5 * sizes[1]).all() or (sizes[1] > 5 * sizes[0]).all()) and min(
         len(a), len(b)

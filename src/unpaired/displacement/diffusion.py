@@ -104,7 +104,7 @@ def fit_diffusion(
 
 def _default_lags(points: PointTable | pd.DataFrame) -> list[int]:
     table = points.table if isinstance(points, PointTable) else points
-    frames = np.unique(table["frame"]) if "frame" in getattr(table, "columns", ()) else []
+    frames = np.unique(table["frame"] if "frame" in getattr(table, "columns", ()) else [])
     if len(frames) < 2:
         return [1]  # which is refused with the cause
     steps, counts = np.unique(np.diff(frames), return_counts=True)
@@ -150,7 +150,8 @@ def _across(fits: Mapping[int, Fitted], frame_time: float) -> dict[str, Quantity
     squared = ends(line[1] @ variances, line[1])
     if squared[2] < 0:  # no error could explain the intercept
         warn(
-            "the mean squared displacement extrapolates below zero, as with motion blur or directed "
+            "the mean squared displacement extrapolates below zero, as with motion blur or "
+            "directed "
             "motion, so the data cannot determine the localization error."
         )
     else:

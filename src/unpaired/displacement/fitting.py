@@ -305,9 +305,8 @@ def _density(
             for size, wraps in zip(field.size, field.periodic, strict=True)
         )
     )
-    return sum(family.density((centred + copy).T / unit, shape) for copy in copies) / unit ** len(
-        drift
-    )
+    values = [family.density((centred + copy).T / unit, shape) for copy in copies]
+    return np.sum(values, axis=0) / unit ** len(drift)
 
 
 def _mark_undetermined(quantities: dict[str, Quantity], p_value: float, fixed: bool) -> list[str]:
@@ -335,7 +334,7 @@ def _mark_undetermined(quantities: dict[str, Quantity], p_value: float, fixed: b
 def _profile(
     scene: Scene, quantities: dict[str, Quantity], density: Callable[[Matrix], Vector]
 ) -> pd.DataFrame:
-    """Pairs for each source and unit of volume, by their distance from the drift, beside the fit."""
+    """Pairs per source and volume, by their distance from the drift, beside the fit."""
     batches, drift = scene.batches, quantities["drift"].value
     reach, dimension = 4.5 * np.max(quantities["sigma"].value), len(drift)
     chosen = np.arange(len(batches.sources))[:: len(batches.sources) // 5000 + 1]

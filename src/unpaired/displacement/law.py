@@ -33,7 +33,8 @@ class Quantity(NamedTuple):
         rows = zip(*map(np.ravel, self), strict=True)
         unit = f" {unit}" if unit else ""
         return ", ".join(
-            f"{value:.4g}{unit} ({'not determined' if high == np.inf else f'95%: {low:.4g} to {high:.4g}'})"
+            f"{value:.4g}{unit} "
+            f"({'not determined' if high == np.inf else f'95%: {low:.4g} to {high:.4g}'})"
             for value, low, high in rows
         )
 
@@ -125,7 +126,10 @@ class DisplacementLaw(Estimates):
         return self._density(as_points(steps, "steps", len(self.drift)))
 
     def _headline(self) -> str:
-        return f"Displacements, {self.model} model, {self.edges} edges; {p_text(self.p_value)} against no pairing"
+        return (
+            f"Displacements, {self.model} model, {self.edges} edges; {p_text(self.p_value)} "
+            "against no pairing"
+        )
 
 
 def p_text(p_value: float) -> str:

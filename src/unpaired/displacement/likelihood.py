@@ -72,7 +72,7 @@ class Scene:
 
 
 class Problem:
-    """A family on a scene. The parameters are φ, then the drift and the shape in units of `unit`."""
+    """A family on a scene. The parameters are φ, then drift and shape in units of `unit`."""
 
     def __init__(self, scene: Scene, family: Family, unit: float):
         self.scene, self.family, self.unit = scene, family, unit

@@ -101,7 +101,8 @@ def fit_parametric(
         )
         if below or above:
             warn(
-                f"the data cannot determine {name} within its bounds, so its interval is unbounded. Widen the bounds, or add batches."
+                f"the data cannot determine {name} within its bounds, so its interval is "
+                "unbounded. Widen the bounds, or add batches."
             )
     rows = [
         (name, values(np.full(len(names), at))[k], value)
@@ -162,7 +163,8 @@ def _margins(losses: Callable[[Vector], Vector], best: Vector, block: int, targe
     scores = np.add.reduceat(each - each.mean(axis=0), np.arange(0, len(each), block))
     if len(scores) < 5:
         warn(
-            "with under five independent batches, intervals rest on the likelihood's curvature alone."
+            "with under five independent batches, intervals rest on the likelihood's curvature "
+            "alone."
         )
         return 1.96 * np.sqrt(inverse.diagonal() / targets)
     half = margin(scores @ inverse * np.sqrt(len(scores) / (len(scores) - 1)), len(scores))

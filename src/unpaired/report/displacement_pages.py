@@ -16,14 +16,19 @@ def diffusion_finding(result: Diffusion) -> list[str]:
     found, length = result._quantities, result.length_unit
     if found["coefficient"].high == np.inf:
         return [
-            "No pairing was found between frames at any lag, so the diffusion coefficient is not determined."
+            "No pairing was found between frames at any lag, so the diffusion coefficient is not "
+            "determined."
         ]
     exponent = found["exponent"]
     kind = "consistent with free diffusion"
     if exponent.low > 1 or exponent.high < 1:
-        kind = f"so spreading is {'faster' if exponent.low > 1 else 'slower'} than free diffusion and D is an average over these lags"
+        kind = (
+            f"so spreading is {'faster' if exponent.low > 1 else 'slower'} than free diffusion "
+            "and D is an average over these lags"
+        )
     return [
-        f"The particles diffuse with D = {found['coefficient'].text(f'{length}²/{result.time_unit}')}.",
+        "The particles diffuse with D = "
+        f"{found['coefficient'].text(f'{length}²/{result.time_unit}')}.",
         f"The localization error is {found['localization_error'].text(length)}. "
         f"The anomalous exponent is {exponent.text()}"
         + (f", {kind}." if exponent.high < np.inf else "."),
@@ -84,7 +89,10 @@ def coloc_finding(result: Colocalization, unit: str) -> list[str]:
     shares = [
         found[f"paired_fraction_{side}"].scaled(100).text("%").replace(" %", "%") for side in "ab"
     ]
-    treated = f"The channels are taken as imaged {'together' if result.imaging == 'together' else 'one after the other'}. {result.repeats}"
+    treated = (
+        "The channels are taken as imaged "
+        f"{'together' if result.imaging == 'together' else 'one after the other'}. {result.repeats}"
+    )
     if any(result.merge_radius):
         treated += " Repeats lie within {:.3g} {unit} in A and {:.3g} {unit} in B.".format(
             *result.merge_radius, unit=unit
@@ -95,9 +103,11 @@ def coloc_finding(result: Colocalization, unit: str) -> list[str]:
             treated,
         ]
     return [
-        f"The channels colocalize ({tested}): {shares[0]} of A and {shares[1]} of B have a partner.",
+        f"The channels colocalize ({tested}): {shares[0]} of A and {shares[1]} of B have a "
+        "partner.",
         f"B is offset from A by {found['offset'].text(unit)}. Beyond that, partners lie "
-        f"{found['distance'].text(unit)} apart, blurred by {found['error'].text(unit)} on each axis.",
+        f"{found['distance'].text(unit)} apart, blurred by {found['error'].text(unit)} on each "
+        "axis.",
         treated,
     ]
 

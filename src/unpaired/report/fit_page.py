@@ -67,7 +67,8 @@ def fill_fit_page(page: Page, analysis: Analysis, names: Sequence[str], unit: st
     )
     page.table(
         table,
-        f"Timescales are in {'frames' if operator.lag else 'lags'}, eigenvalues by modulus and angle (degrees).",
+        f"Timescales are in {'frames' if operator.lag else 'lags'}, eigenvalues by modulus and "
+        "angle (degrees).",
     )
     for mode in (2, 3):
         figure, axes = _pair_of_maps(analysis)
@@ -124,7 +125,8 @@ def _markov(page: Page, analysis: Analysis, labels: dict[str, Any]) -> None:
     plots.plot_stationary_density(operator, points, right, **labels)
     page.figure(
         figure,
-        "Metastable sets stay in place. A stationary density near 1 means that the data is in equilibrium.",
+        "Metastable sets stay in place. A stationary density near 1 means that the data is in "
+        "equilibrium.",
     )
     if analysis.timescales is not None and analysis.chapman_kolmogorov is not None:
         figure, (left, right) = new_figure(2)
@@ -132,7 +134,8 @@ def _markov(page: Page, analysis: Analysis, labels: dict[str, Any]) -> None:
         plots.plot_chapman_kolmogorov(analysis.chapman_kolmogorov, right)
         page.figure(
             figure,
-            "For Markovian motion the timescales level off, and the estimates (points) meet the predictions (lines).",
+            "For Markovian motion the timescales level off, and the estimates (points) meet the "
+            "predictions (lines).",
         )
 
 

@@ -50,7 +50,9 @@ def plot_sets(
     colours = np.array(PALETTE)[np.arange(len(sets)) % len(PALETTE)]
     if shown.shape[1] == 1:
         folded = canvas.fold(shown)[:, 0]
-        ax.hist([folded[labels == k] for k in range(len(sets))], 60, stacked=True, color=colours)
+        ax.hist(
+            [folded[labels == k] for k in range(len(sets))], 60, stacked=True, color=list(colours)
+        )
         ax.set(xlabel=canvas.labels[0], ylabel="points")
     else:
         canvas.scatter(ax, shown, c=colours[labels])

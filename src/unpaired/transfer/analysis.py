@@ -48,7 +48,8 @@ class Analysis:
             ", ".join(f"{v:.0%}" for v in part) for part in (self.sets.masses, self.sets.coherence)
         )
         said.append(
-            f"Split into {len(self.sets)} sets, they hold {masses} of the particles and keep {stays} of their own over one lag."
+            f"Split into {len(self.sets)} sets, they hold {masses} of the particles and keep "
+            f"{stays} of their own over one lag."
         )
         if self.uncertainty is not None:
             low, high = self.uncertainty.singular_values(2)[1]
@@ -107,7 +108,7 @@ class Analysis:
         """The likely pairs of the batches that start at a frame."""
         tables = []
         for index in np.flatnonzero(self.batches._frames == frame):
-            x, y = self.batches[index]
+            x, y = self.batches[int(index)]
             chances = self.operator.pairing_probabilities(x, y)
             i, j = np.nonzero(chances > 1e-3)
             names = [f"{side}_{axis}" for side in ("source", "target") for axis in axes]

@@ -57,7 +57,7 @@ def candidate_likelihoods(likelihood: Any, batches: Batches) -> tuple[list[str],
         return ["independent"], f"batches of up to {largest:,} points are slow to match"
     exact = largest <= POSTERIOR_LIMIT
     if exact:  # unmatched points make the sum dearer
-        work = pairs @ 2.0**batches.target_sizes * (1 if is_closed(batches) else 4)
+        work = float(pairs @ 2.0**batches.target_sizes) * (1 if is_closed(batches) else 4)
         exact = work <= max(_EXACT_WORK, 10 * 2**10 * len(batches.targets))
     return ["exact" if exact else "matching", "independent"], ""
 

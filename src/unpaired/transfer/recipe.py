@@ -17,7 +17,7 @@ from unpaired.transfer.solver import Outcome, Solver
 
 # Automatic anchors come within this many √ε of the data. A fit that is stopped early gains
 # nothing from resolving its kernels as finely, or from their far tails.
-FINE_REACH, PATH_REACH = 0.4, 0.55
+FINE_REACH, PATH_REACH = 0.45, 0.55
 PATH_CUTOFF, _PATH_BALANCE = 1e-4, 1e-2
 PATH_ANCHORS = 2000
 

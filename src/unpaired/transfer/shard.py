@@ -31,7 +31,7 @@ from unpaired.transfer.loops import Support
 SideName = Literal["sources", "targets"]
 
 _LONE = 1e-4  # a lone point's least weight, which keeps every batch feasible
-_SWEEPS = 100  # a step; beliefs are kept, so the next step goes on from there
+_SWEEPS = 30  # a step; beliefs are kept, so the next step goes on from there
 _NEGLIGIBLE = 1e-3  # a pair under this share of its two lone weights is no candidate
 
 
@@ -134,7 +134,7 @@ class Shard:
         self, side: SideName, left: Kernel, right: Kernel, divisor: Vector
     ) -> tuple[bsr_array]:
         """Σ left(p)ᵀ right(p) / (right(p) · divisor) over the points of one side."""
-        rows = self._rows(side, left)
+        rows = self._rows(side, left, keep=False)
         others = rows if right.token == left.token else right.rows(getattr(self.batches, side))
         return (gram(rows, others, divisor, (left.width, right.width)),)
 
@@ -182,8 +182,8 @@ class Shard:
             pairs, posterior, self._beliefs[1], query.precision, _SWEEPS
         )
 
-    def _rows(self, side: SideName, kernel: Kernel) -> Rows:
-        return self._cached(side, kernel, lambda: kernel.rows(getattr(self.batches, side)))
+    def _rows(self, side: SideName, kernel: Kernel, keep: bool = True) -> Rows:
+        return self._cached(side, kernel, lambda: kernel.rows(getattr(self.batches, side)), keep)
 
     def _means(self, source: Kernel) -> Rows:
         def build() -> Rows:
@@ -193,12 +193,14 @@ class Shard:
 
         return self._cached("means", source, build)
 
-    def _cached(self, slot: str, kernel: Kernel, build: Callable[[], Rows]) -> Rows:
+    def _cached(
+        self, slot: str, kernel: Kernel, build: Callable[[], Rows], keep: bool = True
+    ) -> Rows:
         if slot in self._cache and self._cache[slot][0] == kernel.token:
             return self._cache[slot][1]
         self._release(slot)
         rows = build()
-        if self._budget.spend(rows.nbytes):
+        if keep and self._budget.spend(rows.nbytes):
             self._cache[slot] = kernel.token, rows
         return rows
 

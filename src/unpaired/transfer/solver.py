@@ -139,11 +139,11 @@ class Solver:
 
     def converge(self, tol: float, max_steps: int, progress: Progress = silent) -> Outcome:
         """Step until the gap over all tiles is at most `tol`."""
-        self._precision = min(1e-3, 3 * tol)
         due, first = 0.05, None
         for _ in range(max_steps):
             objective, ascent, settled = self._evaluate()
             gap = self._descent.gap(ascent)
+            self._precision = min(self._precision, 3 * max(gap, tol))
             first = first or max(gap, 2 * tol)
             progress(
                 "Fitting", float(np.clip(np.log(first / max(gap, tol)) / np.log(first / tol), 0, 1))

@@ -46,7 +46,8 @@ def open_sheet(path: Path, parsing: Parsing) -> Sheet:
         raise
     except _DAMAGE as error:
         raise InputError(
-            f"it is damaged, or uses pickle or XML entities, which are not read ({error}). Export it again."
+            f"it is damaged, or uses pickle or XML entities, which are not read ({error}). Export "
+            "it again."
         ) from None
 
 
@@ -65,7 +66,8 @@ def _by_content(data: bytes, path: Path, parsing: Parsing) -> Sheet:
         (b"\xd0\xcf\x11\xe0", b"\x80", b"II*\x00", b"MM\x00*", b"\x89PNG", b"\x1f\x8b")
     ):
         raise InputError(
-            "it is an image, a pickle, an old .xls workbook or packed twice. Export the points as CSV or xlsx."
+            "it is an image, a pickle, an old .xls workbook or packed twice. Export the points "
+            "as CSV or xlsx."
         )
     text, notes = to_utf8(data, parsing.encoding)
     sheet = _trackmate(text) if text[:1000].lstrip().startswith(b"<") else read_text(text, parsing)
@@ -227,7 +229,9 @@ def _picasso_pixel(path: Path) -> float | None:
 def _trackmate(text: bytes) -> Sheet:
     from defusedxml.ElementTree import iterparse
 
-    spots, tracks, settings, depth, track = [], {}, {}, 0, None
+    tracks: dict[str, Any] = {}
+    settings: dict[str, str] = {}
+    spots, depth, track = [], 0, None
     for event, element in iterparse(io.StringIO(text.decode().lstrip()), ("start", "end")):
         depth += 1 if event == "start" else -1
         if depth > MOST_DEPTH:

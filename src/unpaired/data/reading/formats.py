@@ -45,7 +45,7 @@ FORMATS = (
         "PeTrack",
         "frame x y",
         "x y",
-        note="PeTrack's z is usually body height and is left out. To keep it, give --coordinates x,y,z.",
+        note="PeTrack's z, usually body height, is left out. --coordinates x,y,z keeps it.",
         banner="petrack",
     ),
     Format("napari", "axis0 axis1"),

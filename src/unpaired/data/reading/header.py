@@ -39,7 +39,8 @@ def find_header(rows: Sequence[Sequence[Any]]) -> Header:
     )
     if not counts.any():
         raise InputError(
-            f"no row of numbers was found in its first {HEAD} lines. Give a table with a row for each point."
+            f"no row of numbers was found in its first {HEAD} lines. Give a table with a row for "
+            "each point."
         )
     typical = counts >= 0.6 * np.median(counts[counts > 0])
     first = int(typical.argmax())
@@ -74,7 +75,8 @@ def find_header(rows: Sequence[Sequence[Any]]) -> Header:
         if keep
     ):
         raise InputError(
-            f"line {at + 1} has {len(names)} names but the rows have {width} cells, so it is unclear "
+            f"line {at + 1} has {len(names)} names but the rows have {width} cells, so it is "
+            "unclear "
             "which belongs to which. Name every column, or give --delimiter."
         )
     names += [""] * (width - len(names))
@@ -82,7 +84,8 @@ def find_header(rows: Sequence[Sequence[Any]]) -> Header:
         name if name and name not in names[:i] else f"{name} #{i + 1}".strip()
         for i, name in enumerate(names)
     ]
-    start, units, extra = at + 1, {}, []
+    units: dict[str, str] = {}
+    start, extra = at + 1, []
     while start < len(rows) and counts[start] == 0:
         units |= {
             name: unit

@@ -151,7 +151,8 @@ def _understand(
     if not good.any() or len(skipped) > max(good.sum(), 20):
         example = "line {}: {}".format(*skipped[0]) if skipped else "the table has no rows"
         raise InputError(
-            f"most rows hold no usable point ({example}). Check --coordinates, --frame, --decimal and --delimiter."
+            f"most rows hold no usable point ({example}). Check --coordinates, --frame, --decimal "
+            "and --delimiter."
         )
     table = table[good].reset_index(drop=True)
     if "frame" in table:
@@ -218,7 +219,8 @@ def _reasons(
             reasons.append(
                 (
                     int(line),
-                    f"{column} is {'empty' if is_blank(cell) or pd.isna(cell) else repr(str(cell)[:40])}",
+                    f"{column} is "
+                    f"{'empty' if is_blank(cell) or pd.isna(cell) else repr(str(cell)[:40])}",
                 )
             )
     return reasons
@@ -241,7 +243,8 @@ def _join(parts: list[PointTable], paths: list[Path], may_be_frames: bool) -> Po
         ]
         if not all(digits) or len({int(d[-1]) for d in digits}) < len(paths):
             raise InputError(
-                "the files have no frame column and their names no frame numbers. Number them, or give --frame none for separate images."
+                "the files have no frame column and their names no frame numbers. Number them, "
+                "or give --frame none for separate images."
             )
         tables = [table.assign(frame=int(d[-1])) for table, d in zip(tables, digits, strict=True)]
     frames = [table["frame"].unique() if "frame" in table else [] for table in tables]

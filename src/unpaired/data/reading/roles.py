@@ -129,7 +129,8 @@ def _by_name(sheet: Sheet, found: list[list[str]], others: Mapping[str, str]) ->
             f"it has no x column among {columns}. Name the columns with --coordinates and --frame."
         )
     sheet.notes.append(
-        f"There is no x column, so {', '.join(rest)} are the coordinates. For others, give --coordinates."
+        f"There is no x column, so {', '.join(rest)} are the coordinates. For others, give "
+        "--coordinates."
     )
     return rest
 
@@ -173,7 +174,8 @@ def _unit(sheet: Sheet, columns: list[str], keys: Mapping[str, list[str]]) -> st
     }
     if len(set(units.values())) > 1:
         raise InputError(
-            f"its coordinates have different units, {units}. Convert them, or choose some with --coordinates."
+            f"its coordinates have different units, {units}. Convert them, or choose some with "
+            "--coordinates."
         )
     if not units and "unit" in keys and len(sheet.cells):
         return unit_of(sheet.cells[keys["unit"][0]].iloc[0])

@@ -53,5 +53,6 @@ def require_width(columns: int) -> None:
     """Refuse more columns than the limit."""
     if columns > MOST_COLUMNS:
         raise InputError(
-            f"it has {columns} columns, over the limit of {MOST_COLUMNS}. Give one row for each point."
+            f"it has {columns} columns, over the limit of {MOST_COLUMNS}. Give one row for each "
+            "point."
         )

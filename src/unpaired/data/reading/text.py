@@ -82,7 +82,8 @@ def read_text(data: bytes, parsing: Parsing) -> Sheet:
         (c for row in rows[header.start :] for c in row), delimiter
     )
     body = data[sum(len(line) + 1 for line in top[: header.start]) :].rstrip(b"\n")
-    width, broken = len(header.names), []
+    width = len(header.names)
+    broken: list[tuple[int, str]] = []
     cells = _parse_quickly(body, delimiter, decimal, width)
     if cells is None:
         cells, broken = _parse_carefully(body, delimiter, width, header.start + 1)
