@@ -70,7 +70,7 @@ def test_what_real_files_say_besides(data_dir):
     [
         CLEAN,
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -149,7 +149,7 @@ def test_files_are_frames_or_movies(tmp_path):
         ("", "empty"),
         ("frame\tx\ty\n0\t1,234\t2,345\n", "--decimal"),
         ("date,x,y\n01/02/2024,1,2\n02/02/2024,1,2\n", "--date-format"),
-        ("time,x,y\n0.1,1,2\n0.2,1,2\n0.35,1,2\n0.45,1,2\n0.6,1,2\n0.7,1,2\n", "--time-step"),
+        ("time,x,y\n0.1,1,2\n0.2,1,2\n0.3,1,2\n0.45,1,2\n0.55,1,2\n0.65,1,2\n", "--time-step"),
         ("frame,x,X,y\n0,1,2,3\n", "--coordinates"),
         ("frame,x (nm),y (um)\n0,1,2\n", "different units"),
         ("1 2 3.5 4.5\n2 2 3.5 4.5\n2 3 1.5 2.5\n", "--frame 1"),

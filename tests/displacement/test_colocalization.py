@@ -5,7 +5,7 @@ import pytest
 import unpaired as up
 from unpaired.systems import two_colour_images
 
-no_pairing = pytest.mark.filterwarnings("ignore:no pairing was found")
+no_pairing = pytest.mark.filterwarnings("ignore:.*cannot determine")
 
 
 def blink(table, seed):

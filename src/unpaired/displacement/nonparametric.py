@@ -14,7 +14,7 @@ from unpaired.displacement.field import find_pairs
 from unpaired.displacement.likelihood import Scene
 from unpaired.solvers.emml import Descent
 
-_MOST_CELLS = {1: 257, 2: 49, 3: 21}  # along an axis
+_MOST_CELLS = {1: 513, 2: 81, 3: 33}  # along an axis
 _WIDTHS = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5)  # of the bumps, in cells
 _CHECKPOINTS = (12, 18, 27, 40)
 _FOLDS = 4
@@ -68,7 +68,7 @@ class Bumps:
 
     def __init__(self, scene: Scene, centre: Vector, sigma: float, reach: float):
         field, batches, count = scene.field, scene.batches, _MOST_CELLS[len(centre)]
-        half = min(max(reach, 4 * sigma), count * sigma / 4)
+        half = min(max(reach, 4 * sigma), count * sigma / 8)
         count = min(count, 2 * int(5 * half / sigma) + 1)
         wraps = field.periodic & (half > 0.3 * field.size)
         cell = np.where(wraps, field.size, 2 * np.minimum(half, field.size / 2)) / count

@@ -32,7 +32,7 @@ class Marginal:
     kernel: Kernel
     coefficients: Vector
     gram: bsr_array
-    delegates: Matrix  # (anchors, 32, d) data points that stand in for each anchor's bump
+    delegates: Matrix  # (anchors, 64, d) data points that stand in for each anchor's bump
 
     @property
     def masses(self) -> Vector:

@@ -26,7 +26,7 @@ from unpaired.transfer.shard import SideName
 MOST_ANCHORS = 50_000
 MOST_AUTOMATIC_ANCHORS = 20_000
 _SAMPLE = 100_000  # anchors and their weights come from about this many points
-_DELEGATES = 32
+_DELEGATES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,7 @@ class Side:
         return balanced_kernel(self.space, anchors, epsilon, sums, tol, cutoff)
 
     def delegates(self, kernel: Kernel) -> Matrix:
-        """For each anchor, a few data points drawn from its bump: shape (anchors, 32, d).
+        """For each anchor, a few data points drawn from its bump: shape (anchors, 64, d).
 
         They stand in for the data wherever a fitted model integrates or samples.
         """
