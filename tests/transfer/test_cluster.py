@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 
@@ -31,6 +32,28 @@ def test_a_fit_on_two_workers_equals_the_local_one_even_if_one_is_lost(client):
         assert remote.objective == pytest.approx(local.objective, abs=1e-6)
         np.testing.assert_allclose(remote.singular_values(), local.singular_values(), atol=1e-4)
     assert steps.count("Fitting") > 10
+
+
+def test_the_command_takes_a_scheduler(client, cli, tmp_path):
+    up.systems.brownian_movie(5, 100, 0.5, walls=True).to_csv(tmp_path / "a.csv")
+    words = [
+        "fit",
+        tmp_path / "a.csv",
+        "--epsilon",
+        1,
+        "--likelihood",
+        "independent",
+        "--tol",
+        0.01,
+        "--resamples",
+        0,
+        "--json",
+    ]
+    local, remote = (
+        json.loads(cli(*words, *more).stdout)
+        for more in ([], ["--scheduler", client.scheduler.address])
+    )
+    assert remote["objective"] == pytest.approx(local["objective"], abs=1e-6)
 
 
 def test_folds_and_resamples_on_workers_equal_the_local_ones(client):

@@ -8,7 +8,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from unpaired._errors import InputError, warn
 from unpaired._types import Indices, Matrix, Vector
@@ -16,17 +15,22 @@ from unpaired.data.batches import Batches, require_batches
 from unpaired.displacement.background import estimate_background
 from unpaired.displacement.clusters import Clusters
 from unpaired.displacement.families import LOG_RANGE, Anisotropic, Family, Mixture, Separation
-from unpaired.displacement.field import Field, field_of, find_pairs
-from unpaired.displacement.law import LEVEL, DisplacementLaw, Quantity, margin, p_text, quantity
+from unpaired.displacement.field import Field, field_of
+from unpaired.displacement.intervals import (
+    mark_undetermined,
+    quantities_at,
+    quantity_influences,
+    sandwich_interval,
+)
+from unpaired.displacement.law import LEVEL, DisplacementLaw, Quantity, margin, quantity
 from unpaired.displacement.likelihood import Estimate, Problem, Scene, maximise
 from unpaired.displacement.nonparametric import Bumps
+from unpaired.displacement.profile import pair_profile
 from unpaired.displacement.scan import Peak, scan
 from unpaired.geometry.spaces import Box, require_space
 from unpaired.transfer.solver import is_closed
 
 _MODELS = ("gaussian", "anisotropic", "mixture", "separation", "nonparametric")
-_POWERS = {"drift": 1, "msd": 2, "covariance": 2, "paired_fraction": 0, "shares": 0}  # of length
-_SIGNED = ("drift", "covariance")
 
 
 def fit_displacement(
@@ -66,7 +70,7 @@ class Fitted:
 
     def influences(self, name: str, clusters: Clusters) -> tuple[Matrix, int]:
         """How far each of some clusters moves a quantity, and how many clusters count."""
-        return _influences(self.estimate, lambda values: values[name], clusters)
+        return quantity_influences(self.estimate, lambda values: values[name], clusters)
 
 
 def fit_law(
@@ -119,18 +123,18 @@ def fit_law(
     if model in families:
         estimate = _refit(estimate, families[model], peak, share)
 
-    scene, values = estimate.problem.scene, _values(estimate.problem, estimate.parameters)
+    scene, values = estimate.problem.scene, quantities_at(estimate.problem, estimate.parameters)
     clusters = Clusters.of(batches, field, float(np.max(values["sigma"])), first_seen is not None)
     density: Callable[[Matrix], Vector]
     if model == "nonparametric":
         quantities, density = _nonparametric(scene, values, peak, clusters, share, seed)
     else:
-        quantities = {name: _interval(estimate, name, clusters) for name in values}
+        quantities = {name: sandwich_interval(estimate, name, clusters) for name in values}
         _, drift, shape = estimate.problem.split(estimate.parameters)
         density = partial(
             _density, estimate.problem.family, field, estimate.problem.unit, drift, shape
         )
-    notes = _mark_undetermined(quantities, p_value, paired is not None)
+    notes = mark_undetermined(quantities, p_value, paired is not None)
     if p_value <= LEVEL and not estimate.converged:
         notes.append(
             f"the {model} fit did not converge. Try a simpler model, or fix paired_fraction."
@@ -145,7 +149,7 @@ def fit_law(
         "periodic" if field.periodic.all() else "walls" if scene.field.walls else "open",
         scene.background.width,
         density,
-        _profile(scene, quantities, density),
+        pair_profile(scene, quantities, density, None if p_value <= LEVEL else peak.reach / 4),
     )
     return Fitted(law, estimate, clusters)
 
@@ -196,63 +200,6 @@ def _solve(
     rows += [[at / problem.unit + move for move in (0, -20, 20)] for at in drift]
     table = np.vstack([rows, shape])
     return maximise(problem, table[:, 0], table[:, 1:])
-
-
-def _values(problem: Problem, parameters: Vector) -> dict[str, Any]:
-    paired, drift, shape = problem.split(parameters)
-    shares, sigmas = problem.family.components(shape)
-    batches, variances = problem.scene.batches, shares @ sigmas**2
-    values = {
-        "sigma": np.sqrt(variances.mean()),
-        "drift": drift / problem.unit,
-        "msd": variances.sum(),
-    }
-    values["paired_fraction"] = paired * len(batches.targets) / len(batches.sources)
-    values |= problem.family.extras(shape)
-    return {name: value * problem.unit ** _POWERS.get(name, 1) for name, value in values.items()}
-
-
-def _influences(
-    estimate: Estimate, pick: Callable[[dict[str, Any]], Any], clusters: Clusters
-) -> tuple[Matrix, int]:
-    at = estimate.parameters
-    centre = pick(_values(estimate.problem, at))
-    slopes = [
-        (pick(_values(estimate.problem, at + nudge)) - centre) / 1e-7
-        for nudge in 1e-7 * np.eye(len(at))
-    ]
-    influences, count = estimate.influences(clusters)
-    return np.tensordot(influences, slopes, 1), count
-
-
-def _interval(estimate: Estimate, name: str, clusters: Clusters) -> Quantity:
-    """By the delta method, on the scale where the estimate is closest to normal."""
-    value = _values(estimate.problem, estimate.parameters)[name]
-    if name == "distance":
-        half = margin(*_influences(estimate, lambda values: values[name] ** 4, clusters))
-        return quantity(value, max(value**4 - half, 0) ** 0.25, (value**4 + half) ** 0.25)
-    pulls, count = _influences(estimate, lambda values: values[name], clusters)
-    down, up = (_reach(sign * pulls, count, estimate, clusters) for sign in (-1, 1))
-    if name in _SIGNED:
-        return quantity(value, value - down, value + up)
-    if _POWERS.get(name) == 0:
-        return quantity(*np.clip([value, value - down, value + up], 0, 1))
-    return quantity(
-        value,
-        value * np.exp(-np.minimum(down / value, 50)),
-        value * np.exp(np.minimum(up / value, 50)),
-    )
-
-
-def _reach(pulls: Matrix, count: int, estimate: Estimate, clusters: Clusters) -> Any:
-    """How far a quantity can rise within the confidence ellipsoid, while at most all are paired."""
-    paired = estimate.influences(clusters)[0][:, 0]
-    room = (estimate.bounds[0, 1] - estimate.parameters[0]) / (margin(paired, count) + 1e-300)
-    norms = np.linalg.norm(paired) * np.linalg.norm(pulls, axis=0) + 1e-300
-    correlation = np.clip(np.tensordot(paired, pulls, 1) / norms, -1, 1)
-    return margin(pulls, count) * np.cos(
-        np.arccos(np.minimum(correlation, room)) - np.arccos(correlation)
-    )
 
 
 def _nonparametric(
@@ -307,56 +254,3 @@ def _density(
     )
     values = [family.density((centred + copy).T / unit, shape) for copy in copies]
     return np.sum(values, axis=0) / unit ** len(drift)
-
-
-def _mark_undetermined(quantities: dict[str, Quantity], p_value: float, fixed: bool) -> list[str]:
-    """Give an unbounded interval to what the data cannot determine, and say so."""
-    lost = []
-    for name, (value, low, high) in quantities.items():
-        if name == "paired_fraction":
-            if p_value > LEVEL and not fixed:
-                quantities[name] = quantity(value, 0.0, high)
-        elif p_value > LEVEL or (name.startswith(("sigma", "error")) and np.any(high > 30 * low)):
-            quantities[name] = quantity(
-                value, -np.inf if name in _SIGNED else 0.0, 1.0 if name == "shares" else np.inf
-            )
-            lost.append(name)
-    if p_value > LEVEL:
-        return [
-            f"no pairing was found ({p_text(p_value)}), so the data cannot determine the steps and "
-            "their intervals are unbounded. Use a shorter lag, sparser labelling or more images."
-        ]
-    return [
-        f"the data cannot determine {' or '.join(lost)}. Use a simpler model or more images."
-    ] * bool(lost)
-
-
-def _profile(
-    scene: Scene, quantities: dict[str, Quantity], density: Callable[[Matrix], Vector]
-) -> pd.DataFrame:
-    """Pairs per source and volume, by their distance from the drift, beside the fit."""
-    batches, drift = scene.batches, quantities["drift"].value
-    reach, dimension = 4.5 * np.max(quantities["sigma"].value), len(drift)
-    chosen = np.arange(len(batches.sources))[:: len(batches.sources) // 5000 + 1]
-    steps = find_pairs(batches, scene.field, drift, reach, chosen).steps
-    open_axes = ~(scene.field.periodic | scene.field.walls)
-    weights = 1 / np.maximum(1 - open_axes * np.abs(steps) / scene.field.size, 0.25).prod(axis=1)
-    edges = np.linspace(0, reach, 19)
-    counts = np.histogram(np.linalg.norm(steps - drift, axis=1), edges, weights=weights)[0]
-    volumes = len(chosen) * np.diff(edges**dimension) * (2, np.pi, 4 * np.pi / 3)[dimension - 1]
-    directions = np.random.default_rng(0).normal(size=(200, dimension))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    radii = (edges[1:] + edges[:-1]) / 2
-    paired = quantities["paired_fraction"].value * np.array(
-        [density(drift + r * directions).mean() for r in radii]
-    )
-    chance = max((counts - paired * volumes)[9:].sum() / volumes[9:].sum(), 0)
-    return pd.DataFrame(
-        {
-            "radius": radii,
-            "observed": counts / volumes,
-            "error": np.sqrt(counts) / volumes,
-            "chance": chance,
-            "fitted": chance + paired,
-        }
-    )

@@ -32,11 +32,9 @@ class Quantity(NamedTuple):
         """Such as "0.403 px (95%: 0.398 to 0.409)"."""
         rows = zip(*map(np.ravel, self), strict=True)
         unit = f" {unit}" if unit else ""
-        return ", ".join(
-            f"{value:.4g}{unit} "
-            f"({'not determined' if high == np.inf else f'95%: {low:.4g} to {high:.4g}'})"
-            for value, low, high in rows
-        )
+        if np.all(np.isinf(self.high)):
+            return "not determined"
+        return ", ".join(f"{at:.4g}{unit} (95%: {low:.4g} to {high:.4g})" for at, low, high in rows)
 
 
 def quantity(value: Any, low: Any, high: Any) -> Quantity:

@@ -61,6 +61,7 @@ class Canvas:
     def frame(self, ax: Any) -> None:
         """Label the axes, and give lengths one scale."""
         ax.set_xlabel(self.labels[0])
+        ax.locator_params(nbins=4)
         if ax.name == "3d":
             ax.set(ylabel=self.labels[1], zlabel=self.labels[2])
             ax.set_box_aspect(None, zoom=0.85)

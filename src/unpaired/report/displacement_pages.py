@@ -129,7 +129,7 @@ def fill_coloc_page(page: Page, result: Colocalization, unit: str) -> None:
     plots.plot_displacements(result.law, right, unit=unit)
     page.figure(
         figure,
-        "Left: the first image. Right: partners stand out as an excess of pairs over chance.",
+        "Left: the first image. Right: any partners show as an excess of pairs over chance.",
     )
     page.table(result.to_frame(), f"Estimates with 95% intervals. Lengths are in {unit}.")
 

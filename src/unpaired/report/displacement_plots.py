@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from unpaired.displacement.colocalization import Colocalization
 from unpaired.displacement.diffusion import Diffusion
-from unpaired.displacement.law import DisplacementLaw
+from unpaired.displacement.law import LEVEL, DisplacementLaw
 from unpaired.displacement.parametric import ParametricFit
 from unpaired.geometry.spaces import Euclidean
 from unpaired.report.canvas import Canvas, thinned
@@ -26,10 +26,11 @@ def plot_displacements(
         markersize=3,
         label="all pairs",
     )
-    ax.plot(profile["radius"], profile["fitted"], color=BLUE, label="fitted law and chance")
+    if found := law.p_value <= LEVEL:
+        ax.plot(profile["radius"], profile["fitted"], color=BLUE, label="fitted law and chance")
     ax.plot(profile["radius"], profile["chance"], "--", color=GREY, label="chance alone")
     ax.set(
-        xlabel=axis_label("distance from the mean step", unit),
+        xlabel=axis_label("distance from the mean step" if found else "distance", unit),
         ylabel=axis_label("pairs per source", unit and f"1/{unit}{power}"),
     )
     ax.set_ylim(bottom=0)

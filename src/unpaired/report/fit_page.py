@@ -17,6 +17,7 @@ from unpaired.transfer.analysis import Analysis
 def sets_figure(analysis: Analysis, names: Sequence[str], unit: str | None) -> Figure:
     """The coherent sets before and after."""
     figure, axes = _pair_of_maps(analysis)
+    figure.set_figheight(figure.get_figheight() + 0.6)  # for the legend
     for ax, (side, points) in zip(axes, _sides(analysis), strict=True):
         plots.plot_sets(analysis.sets, points, ax, side=side, names=names, unit=unit)
     keys = [

@@ -33,7 +33,7 @@ class _Embedding:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sets:
-    """A partition of both sides into sets that particles tend to stay in, largest first."""
+    """A partition of both sides into sets that particles tend to stay in."""
 
     _model: Model
     _source: _Embedding

@@ -2,7 +2,8 @@
 const dimension = data.low.length;
 const planes = dimension === 3 ? [[0, 1], [0, 2]] : [dimension === 2 ? [0, 1] : [0]];
 const margin = { left: 64, right: 30, top: 14, bottom: 44 };
-const value = (axis, at) => +(data.low[axis] + (data.span[axis] * at) / 1000).toPrecision(3);
+const digits = data.span.map((span) => Math.min(Math.max(2 - Math.floor(Math.log10(span)), 0), 20));
+const value = (axis, at) => +(data.low[axis] + (data.span[axis] * at) / 1000).toFixed(digits[axis]);
 let chosen = 0;
 
 function makeView([across, up]) {
