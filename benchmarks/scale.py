@@ -43,7 +43,7 @@ def task(study, points):
         return lambda: f"paired {up.colocalize(*channels).paired_fraction_a:.3f} (truth 0.2)"
     dimension, rng = int(study[-2]), np.random.default_rng(0)
     x = rng.random((points // 5, 5, dimension))
-    epsilon = 1.5 * 10_000 ** (-2 / dimension)
+    epsilon = {2: 1.5, 3: 0.6}[dimension] * 10_000 ** (-2 / dimension)
     batches = up.Batches(x, rng.normal(x + 0.1, 1.2 * epsilon**0.5) % 1)
     options = {
         "epsilon": epsilon,

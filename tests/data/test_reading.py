@@ -134,6 +134,11 @@ def test_times_and_dates_become_frames(tmp_path, times, step):
     assert points.frame_time == pytest.approx(step, rel=0.01)
 
 
+def test_picassos_picks_are_not_movies(tmp_path):
+    points = read(tmp_path, "frame,x,y,lpx,lpy,group\n0,1.5,2,1,1,0\n1,1.5,2,1,1,1\n")
+    assert (points.unit, len(points.batches())) == ("px", 1)
+
+
 def test_files_are_frames_or_movies(tmp_path):
     for number in (9, 10):
         (tmp_path / f"shot{number}.csv").write_text(f"x,y\n{number}.5,1\n2,2\n")

@@ -15,6 +15,7 @@ class Format(NamedTuple):
     unit: str | None = None  # where the file does not say
     note: str = ""
     banner: str = ""
+    ignored: str = ""  # columns whose usual meaning does not hold here
 
 
 FORMATS = (
@@ -36,7 +37,8 @@ FORMATS = (
         "frame x y lpx lpy",
         "x y",
         "px",
-        "Picasso's z, if any, is in nm and is left out.",
+        "Picasso's z (in nm) and group (a pick or cluster) are not used unless asked for.",
+        ignored="group",
     ),
     Format("ThunderSTORM", "frame x y intensity bkgstd"),
     Format("MOSAIC", "trajectory frame x y m0", unit="px"),

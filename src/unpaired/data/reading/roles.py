@@ -30,6 +30,8 @@ def assign_roles(
     for column in sheet.cells.columns:
         keys.setdefault(split_name(column)[0], []).append(column)
     known = recognise(set(keys), sheet.preamble)
+    for name in known.ignored.split() if known else ():
+        keys.pop(name, None)
     others = {}
     for role, choice in wanted.items():
         if isinstance(choice, str):
