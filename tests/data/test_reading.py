@@ -169,3 +169,11 @@ def test_files_are_frames_or_movies(tmp_path):
 def test_ambiguous_and_oversized_files_name_the_cause(tmp_path, content, message):
     with pytest.raises(up.InputError, match=message):
         read(tmp_path, content)
+
+
+def test_a_long_file_keeps_its_rows_and_line_numbers(tmp_path):
+    lines = [f"{i // 100},{i}.25,{i % 977}.5" for i in range(300_000)]
+    lines[250_000] = "2500,oops,1.5"
+    with pytest.warns(up.UnpairedWarning, match="line 250002: x is 'oops'"):
+        points = read(tmp_path, "frame,x,y\n" + "\n".join(lines) + "\n\n")
+    assert points.table["x"].tolist() == [i + 0.25 for i in range(300_000) if i != 250_000]

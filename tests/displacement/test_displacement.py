@@ -4,8 +4,9 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import unpaired as up
-from unpaired.displacement.families import Separation
+from unpaired.displacement.families import Family, Mixture, Separation
 from unpaired.displacement.field import Field, find_pairs
+from unpaired.displacement.neighbours import Neighbours
 from unpaired.systems import TorusBlur, TorusJump, brownian_movie
 
 TORUS = up.Torus(1)
@@ -196,3 +197,17 @@ def test_a_parameter_without_effect_is_not_determined():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(up.InputError, match=message):
         call(TorusBlur().sample(3, 5))
+
+
+@pytest.mark.parametrize(("dimension", "populations"), [(1, 1), (2, 3), (3, 2)])
+def test_compiled_gaussian_slopes_agree_with_finite_differences(dimension, populations):
+    rng, family = np.random.default_rng(0), Mixture(dimension, populations)
+    near = Neighbours(rng.integers(20, size=300), rng.normal(size=(dimension, 300)), 20)
+
+    def plain(at):
+        return Family.sums(family, near, at[:dimension], at[dimension:])
+
+    at = rng.normal(0, 0.4, dimension + 2 * populations - 1)
+    slopes = [(plain(at + h) - plain(at - h)) / 2e-5 for h in 1e-5 * np.eye(len(at))]
+    found = family.sums_and_slopes(near, at[:dimension], at[dimension:])
+    np.testing.assert_allclose(found, [plain(at), *slopes], atol=1e-7)

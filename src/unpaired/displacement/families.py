@@ -11,9 +11,13 @@ import numpy as np
 from scipy.special import i0e, softmax
 
 from unpaired._types import Matrix, Vector
+from unpaired.displacement.neighbours import Neighbours
 
 LOG_RANGE = 12.0
 """How far a log σ may move from the first guess."""
+
+NUDGE = 1e-6
+"""The step of a finite difference in any parameter."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,16 @@ class Family(ABC):
     @abstractmethod
     def components(self, shape: Vector) -> tuple[Vector, Matrix]:
         """Shares and per-axis standard deviations of Gaussians that make up or resemble the law."""
+
+    def sums(self, near: Neighbours, drift: Vector, shape: Vector) -> Vector:
+        """For each target, the density summed over the steps that lead to it."""
+        return near.sums(lambda steps: self.density(steps, shape), drift)
+
+    def sums_and_slopes(self, near: Neighbours, drift: Vector, shape: Vector) -> Matrix:
+        """`sums` in the first row, then its derivative by each parameter."""
+        at, sums = np.r_[drift, shape], self.sums(near, drift, shape)
+        moved = (np.split(at + nudge, [self.dimension]) for nudge in NUDGE * np.eye(len(at)))
+        return np.array([sums, *((self.sums(near, *to) - sums) / NUDGE for to in moved)])
 
     def extras(self, shape: Vector) -> dict[str, Vector]:
         """The family's own quantities."""
@@ -91,10 +105,23 @@ class Mixture(Family):
             share * self._normal(squares, row[0]) for share, row in zip(shares, sigmas, strict=True)
         )
 
+    def sums(self, near: Neighbours, drift: Vector, shape: Vector) -> Vector:
+        return self.sums_and_slopes(near, drift, shape)[0]
+
+    def sums_and_slopes(self, near: Neighbours, drift: Vector, shape: Vector) -> Matrix:
+        shares, sigmas = self._populations(shape)
+        parts = np.array([near.gaussian_sums(drift, sigma) for sigma in sigmas])
+        parts *= shares[:, None, None]
+        whole = parts[:, :-1].sum(axis=0)
+        return np.vstack([whole, parts[:, -1], parts[1:, 0] - np.outer(shares[1:], whole[0])])
+
     def components(self, shape: Vector) -> tuple[Vector, Matrix]:
-        logs, odds = shape[: self.populations], np.r_[0, shape[self.populations :]]
-        order = np.argsort(logs)
-        return softmax(odds)[order], np.outer(np.exp(logs[order]), np.ones(self.dimension))
+        shares, sigmas = self._populations(shape)
+        order = np.argsort(sigmas)
+        return shares[order], np.outer(sigmas[order], np.ones(self.dimension))
+
+    def _populations(self, shape: Vector) -> tuple[Vector, Vector]:
+        return softmax(np.r_[0, shape[self.populations :]]), np.exp(shape[: self.populations])
 
     def extras(self, shape: Vector) -> dict[str, Vector]:
         shares, sigmas = self.components(shape)

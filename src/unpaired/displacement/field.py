@@ -1,18 +1,20 @@
 """The field of view, and the pairs of points that lie close together in it."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from unpaired._compile import thread_map
 from unpaired._errors import InputError
 from unpaired._memory import require_memory
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.geometry.spaces import Box, Euclidean, Space, Torus
 
-_CHUNK = 20_000  # points in one tree; small trees stay in the cache, so the cost stays linear
+_CHUNK = 2_500  # points in one tree; small trees stay in the cache, so the cost stays linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +120,15 @@ def find_pairs(
     expected = share * batches.target_sizes[start_batch].sum()
     require_memory(100 * expected, f"{expected:.2g} candidate pairs", "Use a shorter lag.")
 
-    found = []
-    cuts = np.unique(np.searchsorted(start_batch, start_batch[::_CHUNK]))
-    for first, last in zip(cuts, [*cuts[1:], len(starts)], strict=True):
+    def search(span: tuple[int, int]) -> Pairs:
+        first, last = span
         low, high = np.searchsorted(end_batch, [start_batch[first], start_batch[last - 1] + 1])
         before = KDTree(stacked(starts[first:last] + centre, start_batch[first:last], 2 * radius))
         after = KDTree(stacked(ends[low:high], end_batch[low:high], 2 * radius))
         close = before.sparse_distance_matrix(after, radius, output_type="ndarray")
         i, j = close["i"] + first, close["j"] + low
-        found.append((chosen[i], origins[j], ends.take(j, axis=0) - starts.take(i, axis=0)))
+        return Pairs(chosen[i], origins[j], ends.take(j, axis=0) - starts.take(i, axis=0))
+
+    cuts = np.unique(np.searchsorted(start_batch, start_batch[::_CHUNK]))
+    found = thread_map(search, list(pairwise([*cuts, len(starts)])))
     return Pairs(*map(np.concatenate, zip(*found, strict=True)))

@@ -19,12 +19,11 @@ from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.displacement.background import Background
 from unpaired.displacement.clusters import Clusters
-from unpaired.displacement.families import Family
+from unpaired.displacement.families import NUDGE, Family
 from unpaired.displacement.field import Field, find_pairs, owners
+from unpaired.displacement.neighbours import Neighbours
 
-_NUDGE = 1e-6
 _MAX_STEPS = 100
-_PAIRS_AT_ONCE = 2**16
 
 
 class Terms(NamedTuple):
@@ -93,21 +92,32 @@ class Problem:
         if not self._radius / 2 < reach + np.linalg.norm(drift - self._centre) <= self._radius:
             self._centre, self._radius = drift, 1.15 * reach
             pairs = find_pairs(self.scene.batches, self.scene.field, drift, self._radius)
-            self._targets, self._steps = (
-                pairs.targets,
-                np.ascontiguousarray(pairs.steps.T / self.unit),
-            )
+            steps = np.divide(pairs.steps.T, self.unit, order="C")
+            self._near = Neighbours(pairs.targets, steps, len(self._per_source))
 
-    def terms(self, parameters: Vector) -> Terms:
-        """The log-likelihood, point by point."""
-        scene, (paired, drift, shape) = self.scene, self.split(parameters)
-        batches, count = scene.batches, len(self._targets)
-        values = np.empty(count)
-        for part in (slice(i, i + _PAIRS_AT_ONCE) for i in range(0, count, _PAIRS_AT_ONCE)):
-            values[part] = self.family.density(
-                self._steps[:, part] - drift[:, None] / self.unit, shape
+    def total(self, parameters: Vector) -> float:
+        """The log-likelihood."""
+        _, drift, shape = self.split(parameters)
+        return self._terms(parameters, self.family.sums(self._near, drift / self.unit, shape)).total
+
+    def total_and_slopes(self, parameters: Vector, bounds: Matrix) -> tuple[float, Terms]:
+        """Also the derivative of every term: a row for each parameter, zero for a fixed one."""
+        _, drift, shape = self.split(parameters)
+        sums, *changes = self.family.sums_and_slopes(self._near, drift / self.unit, shape)
+        at, rows = self._terms(parameters, sums), []
+        for axis, change, (low, high) in zip(
+            np.eye(len(bounds)), [0, *changes], bounds, strict=True
+        ):
+            nudge = NUDGE if parameters @ axis + NUDGE <= high else -NUDGE
+            moved = (
+                at if low == high else self._terms(parameters + nudge * axis, sums + nudge * change)
             )
-        sums = np.bincount(self._targets, values, len(batches.targets)) / self.unit ** len(drift)
+            rows.append([(new - old) / nudge for new, old in zip(moved, at, strict=True)])
+        return at.total, Terms(*map(np.array, zip(*rows, strict=True)))
+
+    def _terms(self, parameters: Vector, sums: Vector) -> Terms:
+        scene, (paired, drift, shape) = self.scene, self.split(parameters)
+        batches, sums = scene.batches, sums / self.unit ** len(drift)
         shares, sigmas = self.family.components(shape)
         law = shares, self.unit * sigmas
         arriving = paired * scene.inside(batches.targets, -drift, *law)
@@ -119,19 +129,6 @@ class Problem:
         return Terms(
             logs, paired * self._ratio * scene.inside(batches.sources, drift, *law), arriving
         )
-
-    def slopes(self, parameters: Vector, bounds: Matrix, at: Terms) -> Terms:
-        """The derivative of every term, a row for each parameter; zero for one that is fixed."""
-        rows = []
-        for k, (low, high) in enumerate(bounds):
-            nudge = _NUDGE if parameters[k] + _NUDGE <= high else -_NUDGE
-            moved = (
-                at
-                if low == high
-                else self.terms(parameters + nudge * (np.arange(len(bounds)) == k))
-            )
-            rows.append([(new - old) / nudge for new, old in zip(moved, at, strict=True)])
-        return Terms(*map(np.array, zip(*rows, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +185,7 @@ def maximise(problem: Problem, start: Vector, bounds: Matrix) -> Estimate:
     parameters, free = np.clip(start, *bounds.T), bounds[:, 0] < bounds[:, 1]
     for _ in range(_MAX_STEPS):
         problem.cover(parameters)
-        terms = problem.terms(parameters)
-        slopes = problem.slopes(parameters, bounds, terms)
+        total, slopes = problem.total_and_slopes(parameters, bounds)
         gradient = (
             slopes.logs.sum(axis=1) - slopes.staying.sum(axis=1) + slopes.arriving.sum(axis=1)
         )[free]
@@ -200,14 +196,12 @@ def maximise(problem: Problem, start: Vector, bounds: Matrix) -> Estimate:
         step[free] = lsq_linear(root.T, np.linalg.solve(root, gradient), room.T, method="bvls").x
         gain = gradient @ step[free]  # the squared distance to the maximum, in standard errors
         found = (
-            _line_search(problem, parameters, step, bounds, terms.total, gain)
-            if gain > 1e-3
-            else None
+            _line_search(problem, parameters, step, bounds, total, gain) if gain > 1e-3 else None
         )
         if found is None:
-            return Estimate(problem, parameters, bounds, terms.total, slopes, bool(gain < 0.1))
+            return Estimate(problem, parameters, bounds, total, slopes, bool(gain < 0.1))
         parameters = found
-    return Estimate(problem, parameters, bounds, terms.total, slopes, False)
+    return Estimate(problem, parameters, bounds, total, slopes, False)
 
 
 def _line_search(
@@ -217,7 +211,7 @@ def _line_search(
 
     def trial(length: float) -> tuple[float, Vector]:
         moved = np.clip(parameters + length * step, *bounds.T)
-        return problem.terms(moved).total - total, moved
+        return problem.total(moved) - total, moved
 
     for length in 0.5 ** np.arange(10):
         rise, moved = trial(length)

@@ -15,7 +15,8 @@ from unpaired.data.batches import Batches
 from unpaired.displacement.field import Field, find_pairs, owners, stacked
 
 _NEIGHBOURS = 80
-_MOST_SOURCES = 12_000
+_FIRST_SOURCES, _MOST_SOURCES = 1500, 12_000
+_DECISIVE = 1e-20  # a first look at this level ends the scan, and adds no false alarms
 _SHELL = 3.0  # the shell ends at this many radii of the ball
 _SCALES = 16
 
@@ -35,9 +36,16 @@ def scan(batches: Batches, field: Field, smoothness: float, chosen: Indices | No
     `smoothness` is the background's bandwidth. No shell is wider than twice that.
     """
     chosen = np.arange(len(batches.sources)) if chosen is None else chosen
-    if len(chosen) > _MOST_SOURCES:  # by position, so that the order in a batch cannot matter
-        ranks = np.argsort(batches.sources[chosen, 0], kind="stable")
-        chosen = np.sort(chosen[ranks[:: -(-len(chosen) // _MOST_SOURCES)]])
+    # Sources are thinned by position, so that the order in a batch cannot matter.
+    ranked = chosen[np.argsort(batches.sources[chosen, 0], kind="stable")]
+    for most in (_FIRST_SOURCES, _MOST_SOURCES):
+        peak = _scan(batches, field, smoothness, np.sort(ranked[:: -(-len(ranked) // most)]))
+        if peak.p_value < _DECISIVE or len(ranked) <= most:
+            break
+    return peak
+
+
+def _scan(batches: Batches, field: Field, smoothness: float, chosen: Indices) -> Peak:
     reach, origin = _reach(batches, field, chosen), np.zeros(len(field.size))
     steps = find_pairs(batches, field, origin, reach, chosen).steps
     # Two points a step apart fit into the field less often, the longer the step.
@@ -54,7 +62,7 @@ def scan(batches: Batches, field: Field, smoothness: float, chosen: Indices | No
             p, z = _excess(steps, weights, centre, radius)
             if (rank := (max(2 * _SCALES * tries * p, 1e-300), -z)) < best[0]:
                 best = rank, centre, radius
-        if min(best[0][0], 1) < 1e-100 and radius < best[2] / 3:
+        if best[0][0] < _DECISIVE and radius < best[2] / 3:
             break
     p_value = best[0][0]
     if field.periodic.all() and smoothness == np.inf:

@@ -52,7 +52,7 @@ def open_sheet(path: Path, parsing: Parsing) -> Sheet:
 
 
 def _by_content(data: bytes, path: Path, parsing: Parsing) -> Sheet:
-    if not data.strip():
+    if not data or data.isspace():
         raise InputError("it is empty. Export it again.")
     if data.startswith(b"PK\x03\x04"):
         return _archive(data, parsing)

@@ -137,7 +137,7 @@ def _understand(
             and (seconds := seconds_of(cells[column], date_format)).notna().any()
         ):
             table["frame"], time_unit = seconds, "s"
-    usable = pd.DataFrame(np.isfinite(table.to_numpy()), table.index, table.columns)
+    usable = table.apply(np.isfinite)
     located = usable.all(axis=1)
     for role in ("channel", "group", "track"):
         if role in columns:

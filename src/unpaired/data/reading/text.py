@@ -3,8 +3,10 @@
 import codecs
 import csv
 import io
+import os
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 
@@ -17,6 +19,7 @@ from unpaired.data.reading.names import unit_of
 from unpaired.data.reading.numbers import decimal_mark, is_number
 from unpaired.data.reading.sheet import HEAD, MOST_LINE, Parsing, Sheet
 
+_PIECE = 2**21  # bytes
 _DELIMITERS = {"\t": "TSV", ";": "CSV", ",": "CSV", "|": "CSV", " ": "whitespace table"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -63,7 +66,10 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
 
 def read_text(data: bytes, parsing: Parsing) -> Sheet:
     """Read a table from UTF-8 text."""
-    top = data[: 8 * MOST_LINE].split(b"\n", HEAD)[:HEAD]
+    stream = io.BytesIO(data)
+    top = [
+        line.removesuffix(b"\n") for _ in range(HEAD) if (line := stream.readline(MOST_LINE + 1))
+    ] or [b""]
     if max(map(len, top)) > MOST_LINE:
         raise InputError(
             "a line is longer than 1 MiB, the limit. Give a table with a row for each point."
@@ -81,12 +87,14 @@ def read_text(data: bytes, parsing: Parsing) -> Sheet:
     decimal = parsing.decimal or decimal_mark(
         (c for row in rows[header.start :] for c in row), delimiter
     )
-    body = data[sum(len(line) + 1 for line in top[: header.start]) :].rstrip(b"\n")
+    start = sum(len(line) + 1 for line in top[: header.start])
     width = len(header.names)
     broken: list[tuple[int, str]] = []
-    cells = _parse_quickly(body, delimiter, decimal, width)
+    cells = _parse_quickly(data, start, delimiter, decimal, width)
     if cells is None:
-        cells, broken = _parse_carefully(body, delimiter, width, header.start + 1)
+        cells, broken = _parse_carefully(
+            data[start:].rstrip(b"\n"), delimiter, width, header.start + 1
+        )
     else:
         cells.index += header.start + 1
     cells.columns = header.names
@@ -150,30 +158,44 @@ def _special(lines: list[str], rows: list[list[str]]) -> tuple[str, Header] | No
     return None
 
 
-def _parse_quickly(body: bytes, delimiter: str, decimal: str, width: int) -> pd.DataFrame | None:
-    """pandas' own parser, if it finds exactly one row on each line and none too long."""
-    if decimal == delimiter:
+def _parse_quickly(
+    data: bytes, start: int, delimiter: str, decimal: str, width: int
+) -> pd.DataFrame | None:
+    """pandas' own parser, if it finds exactly one row on each line and none too long.
+
+    pandas uses threads only for a file on disk, so pieces of the text go to threads here.
+    """
+    if decimal == delimiter or start >= len(data):
         return None
-    separator = (
-        {"sep": r"\s+"} if delimiter == " " else {"sep": delimiter, "skipinitialspace": True}
-    )
+    cuts = [start]
+    while cuts[-1] < len(data):
+        cuts.append(data.find(b"\n", cuts[-1] + _PIECE) + 1 or len(data))
+
+    def parse(first: int, last: int) -> pd.DataFrame:
+        piece = data[first:last].rstrip(b"\n") if last == len(data) else data[first:last]
+        cells = pd.read_csv(
+            io.BytesIO(piece),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            skipinitialspace=True,
+            names=range(width),
+            index_col=False,
+            decimal=decimal,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            na_values=[""],
+            low_memory=False,
+        )
+        if len(cells) != np.count_nonzero(np.frombuffer(piece, np.uint8)[:-1] == ord("\n")) + 1:
+            raise ValueError("a row spans lines")
+        return cells
+
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            cells = pd.read_csv(
-                io.BytesIO(body),
-                names=range(width),
-                index_col=False,
-                decimal=decimal,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                na_values=[""],
-                **separator,
-            )
+        with (
+            warnings.catch_warnings(action="error", category=pd.errors.ParserWarning),
+            ThreadPoolExecutor(os.cpu_count()) as threads,
+        ):
+            cells = pd.concat(threads.map(parse, cuts, cuts[1:]), ignore_index=True)
     except (ValueError, pd.errors.ParserWarning):
-        return None
-    if len(cells) != body.count(b"\n") + 1:
         return None
     if delimiter == " ":  # a missing cell would shift the others
         return None if (cells[width - 1].isna() & cells[0].notna()).any() else cells
