@@ -122,7 +122,8 @@ def _understand(
         {
             name: to_numbers(cells[column], sheet.decimal)
             for name, column in roles.coordinates.items()
-        }
+        },
+        copy=False,
     )
     time_unit = None
     if column := roles.others.get("frame"):
@@ -154,15 +155,11 @@ def _understand(
             f"most rows hold no usable point ({example}). Check --coordinates, --frame, --decimal "
             "and --delimiter."
         )
-    table = table[good].reset_index(drop=True)
+    table = (table if good.all() else table[good]).reset_index(drop=True)
     if "frame" in table:
         times = table["frame"].to_numpy()
-        if (
-            step
-            or time_unit in TIME_UNITS
-            or (times != np.round(times)).any()
-            or np.abs(times).max() > 2**39
-        ):
+        whole = cells[columns["frame"]].dtype.kind in "iu" or (times == np.rint(times)).all()
+        if step or time_unit in TIME_UNITS or not whole or max(times.max(), -times.min()) > 2**39:
             groups = (
                 pd.factorize(table["group"])[0] if "group" in table else np.zeros(len(table), int)
             )

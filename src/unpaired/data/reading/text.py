@@ -176,7 +176,7 @@ def _parse_quickly(
         cells = pd.read_csv(
             io.BytesIO(piece),
             sep=r"\s+" if delimiter == " " else delimiter,
-            skipinitialspace=True,
+            skipinitialspace=b" " in piece,  # it slows the parser by a sixth
             names=range(width),
             index_col=False,
             decimal=decimal,
