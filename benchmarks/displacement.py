@@ -1,12 +1,15 @@
 """Displacement models on simulations: accuracy, coverage, false alarms, and time beside trackpy."""
 
-import time
+from functools import partial
 
 import numpy as np
 import trackpy
-from common import repeat, run_studies
+from common import repeat, run_studies, timed
+from scipy.spatial import KDTree
 
 import unpaired as up
+from unpaired.displacement.field import field_of
+from unpaired.displacement.pairs import find_pairs
 from unpaired.systems import TorusBlur, TorusJump, brownian_movie, two_colour_images
 
 
@@ -35,21 +38,34 @@ def accuracy():
         )
 
 
+def unlinked(movie):
+    return up.fit_displacement(up.Batches.from_frames(movie), up.Box(0, 20))
+
+
 def linking():
     trackpy.quiet()
-    for number, sigma in enumerate((0.3, 0.3, 0.5, 1.0)):  # the first run compiles
+    for sigma in (0.3, 0.5, 1.0):
         movie = brownian_movie(400, 50, sigma, walls=True).drop(columns="particle")
-        start = time.perf_counter()
-        law = up.fit_displacement(up.Batches.from_frames(movie), up.Box(0, 20))
-        middle = time.perf_counter()
-        tracks = trackpy.link(movie, 3 * sigma, adaptive_stop=0.1 * sigma, adaptive_step=0.9)
-        ours, theirs = middle - start, time.perf_counter() - middle
+        adaptive = {"adaptive_stop": 0.1 * sigma, "adaptive_step": 0.9}
+        law, ours = timed(partial(unlinked, movie))
+        tracks, theirs = timed(partial(trackpy.link, movie, 3 * sigma, **adaptive))
         linked = tracks.groupby("particle")[["x", "y"]].diff().std().mean()
-        if number:
-            print(
-                f"σ {sigma}: ours {law.sigma / sigma:.3f} in {ours:.2f} s, trackpy "
-                f"{linked / sigma:.3f} in {theirs:.1f} s, {theirs / ours:.0f} times faster"
-            )
+        print(
+            f"σ {sigma}: ours {law.sigma / sigma:.3f} in {ours:.2f} s, trackpy "
+            f"{linked / sigma:.3f} in {theirs:.1f} s, {theirs / ours:.1f} times faster"
+        )
+
+
+def search():
+    """The grid of cells beside SciPy's k-d tree, on one large pair of images."""
+    x, y = np.random.default_rng(0).uniform(0, 300, (2, 90_000, 2))
+    batches = up.Batches([x], [y])
+    field = field_of(batches, up.Box(0, 300))
+    pairs, ours = timed(lambda: find_pairs(batches, field, np.zeros(2), 2.5))
+    close, theirs = timed(
+        lambda: KDTree(x).sparse_distance_matrix(KDTree(y), 2.5, output_type="ndarray")
+    )
+    print(f"{len(pairs.steps)} pairs, k-d tree {len(close)}: {theirs / ours:.1f} times faster")
 
 
 def lagged(seed):
@@ -100,4 +116,4 @@ def paper():
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, accuracy, coverage, alarms, paper, linking)
+    run_studies(__doc__, accuracy, coverage, alarms, paper, linking, search)

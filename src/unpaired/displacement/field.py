@@ -1,20 +1,13 @@
-"""The field of view, and the pairs of points that lie close together in it."""
+"""The field of view, with its edges."""
 
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from unpaired._compile import thread_map
 from unpaired._errors import InputError
-from unpaired._memory import require_memory
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.geometry.spaces import Box, Euclidean, Space, Torus
-
-_CHUNK = 2_500  # points in one tree; small trees stay in the cache, so the cost stays linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +53,6 @@ class Field:
         return points, origins
 
 
-class Pairs(NamedTuple):
-    """Sources and targets of the same batch, with the step from one to the other."""
-
-    sources: Indices
-    targets: Indices
-    steps: Matrix
-
-
 def field_of(batches: Batches, space: Space) -> Field:
     """The space's own extent, or else the box that the points fill."""
     dimension = batches.sources.shape[1]
@@ -104,31 +89,3 @@ def owners(sizes: Indices) -> Indices:
 def stacked(points: Matrix, batch: Indices, apart: float) -> Matrix:
     """Points with one more coordinate, which keeps different batches `apart`."""
     return np.column_stack([points, batch * apart])
-
-
-def find_pairs(
-    batches: Batches, field: Field, centre: Vector, radius: float, chosen: Indices | None = None
-) -> Pairs:
-    """All steps within `radius` of `centre`, from every source or from the `chosen` ones."""
-    chosen = np.arange(len(batches.sources)) if chosen is None else chosen
-    starts, start_batch = field.local(batches.sources[chosen]), owners(batches.source_sizes)[chosen]
-    ends, origins = field.images(field.local(batches.targets), radius + np.abs(centre).max())
-    end_batch = owners(batches.target_sizes)[origins]
-    order = np.argsort(end_batch, kind="stable")
-    ends, origins, end_batch = ends[order], origins[order], end_batch[order]
-    share = min((2 * radius) ** len(centre) / field.volume, 3 ** len(centre))
-    expected = share * batches.target_sizes[start_batch].sum()
-    require_memory(100 * expected, f"{expected:.2g} candidate pairs", "Use a shorter lag.")
-
-    def search(span: tuple[int, int]) -> Pairs:
-        first, last = span
-        low, high = np.searchsorted(end_batch, [start_batch[first], start_batch[last - 1] + 1])
-        before = KDTree(stacked(starts[first:last] + centre, start_batch[first:last], 2 * radius))
-        after = KDTree(stacked(ends[low:high], end_batch[low:high], 2 * radius))
-        close = before.sparse_distance_matrix(after, radius, output_type="ndarray")
-        i, j = close["i"] + first, close["j"] + low
-        return Pairs(chosen[i], origins[j], ends.take(j, axis=0) - starts.take(i, axis=0))
-
-    cuts = np.unique(np.searchsorted(start_batch, start_batch[::_CHUNK]))
-    found = thread_map(search, list(pairwise([*cuts, len(starts)])))
-    return Pairs(*map(np.concatenate, zip(*found, strict=True)))

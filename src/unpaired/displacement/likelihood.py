@@ -20,8 +20,9 @@ from unpaired.data.batches import Batches
 from unpaired.displacement.background import Background
 from unpaired.displacement.clusters import Clusters
 from unpaired.displacement.families import NUDGE, Family
-from unpaired.displacement.field import Field, find_pairs, owners
+from unpaired.displacement.field import Field, owners
 from unpaired.displacement.neighbours import Neighbours
+from unpaired.displacement.pairs import find_pairs
 
 _MAX_STEPS = 100
 

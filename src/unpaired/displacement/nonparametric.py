@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.displacement.field import find_pairs
 from unpaired.displacement.likelihood import Scene
+from unpaired.displacement.pairs import find_pairs
 from unpaired.solvers.emml import Descent
 
 _MOST_CELLS = {1: 513, 2: 81, 3: 33}  # along an axis

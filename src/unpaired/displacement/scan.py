@@ -12,7 +12,8 @@ from scipy.special import bdtrc, chdtrc, ndtr
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
-from unpaired.displacement.field import Field, find_pairs, owners, stacked
+from unpaired.displacement.field import Field, owners, stacked
+from unpaired.displacement.pairs import find_pairs
 
 _NEIGHBOURS = 80
 _FIRST_SOURCES, _MOST_SOURCES = 1500, 12_000
