@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import paper_gyre
 import paper_torus
+from common import repeat
 from joblib import parallel_config
 
 
@@ -24,9 +25,12 @@ def compare(sweeps, published):
         f"M = 20, N from 50 to 407: ratios from {target.min():.3f} to {target.max():.3f} (target "
         "1.05)"
     )
-    print(
-        "Off by more than 10%:", both[abs(both["ratio"] - 1) > 0.1].round(4).to_string(), sep="\n"
-    )
+    off = both[abs(both["ratio"] - 1) > 0.1].drop(columns=["sd", "l2_sd", "runs"])
+    off["with_y_fixed"] = [
+        repeat(paper_torus.error_with_y_fixed, 8, row.sigma, row.epsilon, row.N, row.M).mean()
+        for row in off.itertuples()
+    ]
+    print("Off by more than 10%:", off.round(4).to_string(index=False), sep="\n")
 
 
 if __name__ == "__main__":

@@ -58,6 +58,29 @@ def error(sigma, *setting):
     return TorusJump(sigma).error(fitted(sigma, *setting).density)
 
 
+def error_with_y_fixed(sigma, epsilon, count, size, seed):
+    """The error in plain NumPy with the marginal of Y fixed, as in the published runs."""
+    system, rng = TorusJump(sigma), np.random.default_rng([seed, 1])
+    batches, kernels = system.sample(count, size, seed), []
+    for points in (batches.sources, batches.targets):
+        steps = (np.vstack([points, GRID]) - rng.choice(points[:, 0], 300) + 0.5) % 1 - 0.5
+        gibbs, scalings = np.exp(-(steps**2) / epsilon), np.ones(300)
+        for _ in range(1000):
+            scalings = 1 / ((1 / (gibbs[: len(points)] @ scalings)) @ gibbs[: len(points)])
+            scalings /= scalings.max()
+        kernels.append(
+            np.split(300 * gibbs * scalings / (gibbs @ scalings)[:, None], [len(points)])
+        )
+    (sources, down), (targets, across) = kernels
+    means, targets = sources.reshape(count, size, -1).mean(axis=1), targets.reshape(count, size, -1)
+    coupling = np.full((300, 300), 300.0**-2)
+    for _ in range(2000):
+        r = np.einsum("nmk,nk->nm", targets, means @ coupling)
+        coupling *= means.T @ np.einsum("nmk,nm->nk", targets, 1 / r)
+        coupling = np.maximum(coupling / (300 * coupling.sum(axis=0)), 1e-100)
+    return system.error(lambda x, y: down @ coupling @ across.T)
+
+
 def sweeps(full):
     """The mean and spread of the error at each setting. The default has no ε."""
     rows = []
@@ -68,7 +91,7 @@ def sweeps(full):
             if n in (10, 20, 50, 407) and m in (3, 20, 664)
         ]
         for setting in [*settings, *dict.fromkeys(defaults)]:
-            count = 100 if full else 2 if setting[1] is None or setting[3] > 500 else 8
+            count = 100 if full else 4 if setting[1] is None or setting[3] > 500 else 10
             errors = repeat(error, count, *setting)
             rows.append((name, *setting, errors.mean(), errors.std(ddof=1), count))
     return pd.DataFrame(

@@ -63,7 +63,9 @@ def kernel_and_step(batches):
     rate = 4 * len(batches) * kernel.width**2 / seconds / 1e9
     square = np.ones((3000, 3000), np.float32)
     peak = 2 * 3000**3 / timed(lambda: square @ square)[1] / 1e9
-    print(f"dense step: {rate:.0f} GFLOP/s, {rate / peak:.0%} of matrix multiply's {peak:.0f}")
+    print(
+        f"dense step: {1000 * seconds:.0f} ms, {rate:.0f} GFLOP/s, {rate / peak:.0%} of matrix multiply's {peak:.0f}"
+    )
 
 
 def first_run():

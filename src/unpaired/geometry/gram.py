@@ -23,7 +23,7 @@ def gram(left: Rows, right: Rows, divisor: Vector, shape: tuple[int, int]) -> bs
     )
     peaks = np.repeat(np.maximum.reduceat(masses, starts), np.diff(left.offsets).astype(np.int64))
     order = np.argsort(np.maximum.reduceat(left.blocks * (masses == peaks), starts), kind="stable")
-    factors = 1 / np.maximum(row_products(right, divisor), 1e-25)
+    roots = (np.maximum(row_products(right, divisor), 1e-25) ** -0.5).astype(right.values.dtype)
     slots = np.full((shape[0] // WIDTH, shape[1] // WIDTH), -1, np.int32)
     runs = np.array_split(order, len(order) // _RUN + 1)
     layouts = [(_blocks_in(left, run), _blocks_in(right, run)) for run in runs]
@@ -33,8 +33,10 @@ def gram(left: Rows, right: Rows, divisor: Vector, shape: tuple[int, int]) -> bs
     slots[rows, columns] = np.arange(len(rows))
     tiles = np.zeros((len(rows), WIDTH, WIDTH))
     for run, (down, across) in zip(runs, layouts, strict=True):
-        scaled = _dense(right, run, across) * factors[run, None].astype(right.values.dtype)
-        product = (_dense(left, run, down).T @ scaled).reshape(len(down), WIDTH, -1, WIDTH)
+        scaled = _dense(right, run, across) * roots[run, None]
+        # BLAS does half the work for the product of an array with itself.
+        other = scaled if left is right else _dense(left, run, down) * roots[run, None]
+        product = (other.T @ scaled).reshape(len(down), WIDTH, -1, WIDTH)
         _add_tiles(product, slots[np.ix_(down, across)], tiles)
     used = tiles.reshape(len(tiles), -1).any(axis=1)
     offsets = np.searchsorted(rows[used], np.arange(len(slots) + 1))
