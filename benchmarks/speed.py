@@ -64,7 +64,8 @@ def kernel_and_step(batches):
     square = np.ones((3000, 3000), np.float32)
     peak = 2 * 3000**3 / timed(lambda: square @ square)[1] / 1e9
     print(
-        f"dense step: {1000 * seconds:.0f} ms, {rate:.0f} GFLOP/s, {rate / peak:.0%} of matrix multiply's {peak:.0f}"
+        f"dense step: {1000 * seconds:.0f} ms, {rate:.0f} GFLOP/s, "
+        f"{rate / peak:.0%} of matrix multiply's {peak:.0f}"
     )
 
 
