@@ -8,6 +8,8 @@ from unpaired._compile import compiled, inlined
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.geometry.lanes import WIDTH, load, repeat, store, total
 
+_OWN_MAPPING = 33 * 2**20  # bytes
+
 
 class Rows(NamedTuple):
     """Row j holds the entries `offsets[j]:offsets[j + 1]`, each a block of eight values."""
@@ -20,6 +22,19 @@ class Rows(NamedTuple):
     def nbytes(self) -> int:
         """The memory in use."""
         return sum(part.nbytes for part in self)
+
+
+def returnable(rows: Rows) -> Rows:
+    """The same rows, in memory that goes back to the system when they are freed.
+
+    Allocators keep blocks of up to 32 MiB in a heap, where holes between long-lived rows can waste
+    half as much again. A larger block is mapped on its own, and costs only the pages it touches.
+    """
+    if not _OWN_MAPPING / 4 < rows.values.nbytes < _OWN_MAPPING:
+        return rows
+    block = np.empty((_OWN_MAPPING // rows.values[0].nbytes, WIDTH), rows.values.dtype)
+    block[: len(rows.values)] = rows.values
+    return rows._replace(values=block[: len(rows.values)])
 
 
 def concatenate(parts: list[Rows]) -> Rows:

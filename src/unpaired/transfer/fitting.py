@@ -58,7 +58,7 @@ def fit(
         accelerate: False takes plain EMML steps, which are monotone and slow.
         seed: for random anchors and the test of dependence.
         memory: GiB of kernel rows to keep (on each worker); the rest are recomputed at each step.
-            The default is 5, or half the machine's memory if that is less.
+            The default is 6, or half the machine's memory if that is less.
         client: a `distributed.Client`, to spread the batches and the folds over its workers.
         progress: called with the name of a stage and the share of it that is done.
     """

@@ -31,7 +31,7 @@ class LocalPool:
 
     def __init__(self, batches: Batches, memory: float | None = None):
         self.batches = batches
-        budget = Budget(min(5 * GIB, installed_memory() / 2) if memory is None else memory)
+        budget = Budget(min(6 * GIB, installed_memory() / 2) if memory is None else memory)
         shards = [Shard(batches.take(part), budget) for part in split(batches, _count(batches))]
         self._lanes = [shards[lane::THREADS] for lane in range(min(THREADS, len(shards)))]
         self._shards = shards

@@ -59,7 +59,7 @@ class Recipe:
         """The share of a kernel row's peak below which its entries are left out."""
         if self.early_stopping:
             return PATH_CUTOFF
-        return 1e-7 if self.tol >= 1e-5 else max(self.tol * 1e-5, 1e-30)
+        return min(self.tol, 1e-4) / 100 if self.tol >= 1e-5 else max(self.tol * 1e-5, 1e-30)
 
     def solver(self, pool: Pool, start: Coupling, last: bool = False) -> Solver:
         """A solver with this recipe's options. Only the `last` stage pays for matching's cycles."""

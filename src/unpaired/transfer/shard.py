@@ -15,7 +15,14 @@ from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.geometry.gram import gram
 from unpaired.geometry.kernel import Kernel
-from unpaired.geometry.rows import Rows, batch_means, rescaled_sums, row_products, row_sums
+from unpaired.geometry.rows import (
+    Rows,
+    batch_means,
+    rescaled_sums,
+    returnable,
+    row_products,
+    row_sums,
+)
 from unpaired.solvers.cycles import correct_for_cycles
 from unpaired.solvers.matching import (
     Candidates,
@@ -201,7 +208,7 @@ class Shard:
         self._release(slot)
         rows = build()
         if keep and self._budget.spend(rows.nbytes):
-            self._cache[slot] = kernel.token, rows
+            self._cache[slot] = kernel.token, returnable(rows)
         return rows
 
     def _release(self, slot: str) -> None:
