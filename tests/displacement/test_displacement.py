@@ -152,6 +152,21 @@ def test_colloids_agree_with_the_linked_steps(data_dir):
     assert (np.abs(result.lags.sigma / [0.403, 1.627, 3.789] - 1) < [0.05, 0.05, 0.1]).all()
 
 
+def test_motion_blur_does_not_look_like_anomalous_diffusion():
+    paths = np.cumsum(0.02 * normal(800, 200, 2), axis=0) + 15 * np.random.default_rng(1).random(
+        (200, 2)
+    )
+    exposures = paths.reshape(100, 8, 200, 2).mean(axis=1).reshape(-1, 2)
+    movie = pd.DataFrame(exposures, columns=["x", "y"]).assign(frame=np.arange(20_000) // 200)
+    with pytest.warns(up.UnpairedWarning, match="motion blur"):
+        assert up.fit_diffusion(movie, [1, 3, 9]).exponent == pytest.approx(1, abs=0.06)
+    with (
+        pytest.warns(up.UnpairedWarning, match="motion blur"),
+        pytest.warns(up.UnpairedWarning, match="two lags"),
+    ):
+        assert up.fit_diffusion(movie, [1, 3]).interval("exponent") == (-np.inf, np.inf)
+
+
 @pytest.mark.parametrize("likelihood", ["independent", "matching", "exact"])
 def test_a_parametric_family_of_the_users_own(likelihood):
     result = up.fit_parametric(

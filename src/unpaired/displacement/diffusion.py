@@ -77,13 +77,7 @@ def fit_diffusion(
             raise InputError(f"{name} is {value}. Give a positive number.")
     if model == "nonparametric":
         raise InputError("diffusion needs a parametric model. Use 'gaussian' or 'mixture'.")
-    length_unit = (
-        "µm"
-        if pixel_size
-        else getattr(points, "unit", None)
-        if isinstance(points, PointTable)
-        else None
-    )
+    length_unit = "µm" if pixel_size else points.unit if isinstance(points, PointTable) else None
     time_unit = "s" if frame_time else "frame"
     if not frame_time and isinstance(points, PointTable) and points.frame_time:
         frame_time, time_unit = points.frame_time, points.time_unit or "time unit"
@@ -151,33 +145,28 @@ def _across(fits: Mapping[int, Fitted], frame_time: float) -> dict[str, Quantity
     if squared[2] < 0:  # no error could explain the intercept
         warn(
             "the mean squared displacement extrapolates below zero, as with motion blur or "
-            "directed "
-            "motion, so the data cannot determine the localization error."
+            "directed motion, so the data cannot determine the localization error."
         )
     else:
         result["localization_error"] = quantity(*np.sqrt(np.maximum(squared, 0)))
-    result["exponent"] = quantity(
-        *ends(
-            *_exponent(
-                times / times[0], variances / variances[0], errors / variances[0], variances[0]
-            )
-        )
-    )
+    if len(times) == 2:
+        warn("two lags cannot determine the anomalous exponent. Give three or more.")
+    else:
+        result["exponent"] = quantity(*ends(*_exponent(times, variances, errors)))
     return result
 
 
-def _exponent(
-    times: Vector, variances: Vector, errors: Vector, unit: float
-) -> tuple[float, Vector]:
-    """α in a tᵅ + b, and its slope by each variance. With two lags, b is taken as 0."""
-    count = min(len(times), 3)
+def _exponent(times: Vector, variances: Vector, errors: Vector) -> tuple[float, Vector]:
+    """α in a tᵅ + b, and its slope by each variance.
+
+    Motion blur makes b negative. Held at zero, it would make free diffusion look too fast.
+    """
 
     def residuals(at: Vector) -> Vector:
-        return (at[1] * times ** at[0] + at[2:].sum() - variances) / errors
+        return (variances[0] * (at[1] * (times / times[0]) ** at[0] + at[2]) - variances) / errors
 
-    bounds = np.array([[-1, 1e-9, 0], [4, np.inf, np.inf]])[:, :count]
-    fit = least_squares(residuals, np.array([1, 0.9, 0.1])[:count], bounds=bounds)
-    return float(fit.x[0]), _weighted_inverse(fit.jac * errors[:, None], errors)[0] / unit
+    fit = least_squares(residuals, [1, 0.9, 0.1], bounds=([-1, 1e-9, -2], [4, np.inf, np.inf]))
+    return float(fit.x[0]), _weighted_inverse(fit.jac * errors[:, None], errors)[0]
 
 
 def _weighted_inverse(design: Matrix, errors: Vector) -> Matrix:

@@ -45,9 +45,10 @@ def fill_fit_page(page: Page, analysis: Analysis, names: Sequence[str], unit: st
     add_explorer(page, operator, analysis.batches, names, unit)
     figure, (ax,) = new_figure(size=(8, min(2 * _height(analysis) - 1, 5)))
     plots.plot_flow(operator, ax, **labels)
-    page.figure(
-        figure, "The mean flow over one lag. Arrows are scaled to fit; opposing streams cancel."
-    )
+    caption = "The mean flow over one lag. Arrows are scaled to fit; opposing streams cancel."
+    if any(operator.unmatched_share):
+        caption += " At open edges, a particle that leaves may be paired with one that enters."
+    page.figure(figure, caption)
 
     page.section(
         "Spectrum",

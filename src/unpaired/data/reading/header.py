@@ -76,8 +76,7 @@ def find_header(rows: Sequence[Sequence[Any]]) -> Header:
     ):
         raise InputError(
             f"line {at + 1} has {len(names)} names but the rows have {width} cells, so it is "
-            "unclear "
-            "which belongs to which. Name every column, or give --delimiter."
+            "unclear which belongs to which. Name every column, or give --delimiter."
         )
     names += [""] * (width - len(names))
     names = [
