@@ -81,6 +81,8 @@ def test_what_real_files_say_besides(data_dir):
         CLEAN.replace(",", " , ").replace("frame", " FRAME"),
         CLEAN.replace("\n", ",\n"),
         CLEAN.replace("-", "−"),
+        CLEAN.replace("-6.0", "(6.0)"),
+        CLEAN.replace("-6.0", "6.0-"),
         CLEAN.replace("\n", "\n\n,,\n"),
         "My experiment, 2024\n\n" + CLEAN,
         "Frame,X,Y\n,um,um\n" + BODY,
@@ -177,3 +179,9 @@ def test_a_long_file_keeps_its_rows_and_line_numbers(tmp_path):
     with pytest.warns(up.UnpairedWarning, match="line 250002: x is 'oops'"):
         points = read(tmp_path, "frame,x,y\n" + "\n".join(lines) + "\n\n")
     assert points.table["x"].tolist() == [i + 0.25 for i in range(300_000) if i != 250_000]
+
+
+def test_a_stray_byte_does_not_join_two_numbers(tmp_path):
+    content = f"Größe, Maß\n{CLEAN}".encode() + b"1,2\xff3,4\n"
+    with pytest.warns(up.UnpairedWarning, match="line 6"):
+        assert values(read(tmp_path, content)) == ROWS

@@ -59,6 +59,8 @@ def to_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
             .str.strip()
             .str.lstrip("'")
             .str.replace("−", "-")
+            .str.replace(r"^\(([\d.,]+)\)$", r"-\1", regex=True)  # as accountants write
+            .str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
         )
         decimal = decimal or decimal_mark(text.head(5000), None)
         other = ".,".replace(decimal, "")

@@ -27,6 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _OPENPTV = {
     8: ["index", "x", "y", "z", "1st", "2nd", "3rd", "4th"],
     5: ["previous", "next", "x", "y", "z"],
@@ -51,8 +52,9 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
             ) from None
         text = data.decode("utf-8", "ignore")  # a few stray bytes do not make UTF-8 a code page
         if len(data) - len(text.encode()) < len(text.encode()) - len(text):
+            text = data.decode("utf-8", "surrogateescape").translate(_STRAY)
             data = text.lstrip("\ufeff").encode()
-            notes.append("Some bytes are not UTF-8 and are left out.")
+            notes.append("Some bytes are not UTF-8 and are read as Windows-1252.")
         else:
             data = data.decode("cp1252", "replace").encode()
             notes.append(
@@ -210,7 +212,8 @@ def _parse_carefully(
     numbered: list[tuple[int, list[str]]] = []
     if delimiter != " ":
         with suppress(csv.Error):  # quoted cells may span lines, if all quotes are in order
-            reader, found, number = csv.reader(lines, delimiter=delimiter, strict=True), [], first
+            reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, strict=True)
+            found, number = [], first
             for row in reader:
                 found.append(
                     (number, row if len(row) > 1 else _split(lines[number - first], delimiter))
