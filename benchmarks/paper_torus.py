@@ -151,7 +151,7 @@ def parametric_figure(full):
     figure, (left, right) = panels(1, 2)
     sizes = (1, 3, 10, 30, 100, 300)[: 6 if full else 5]
     for sigma in SIGMAS:
-        found = np.array([repeat(estimate, 2000 if full else 40, sigma, size) for size in sizes])
+        found = np.array([repeat(estimate, 2000 if full else 16, sigma, size) for size in sizes])
         left.errorbar(sizes, found.mean(axis=1), found.std(axis=1), label=f"σ {sigma}")
         left.axhline(sigma, color="grey", linewidth=0.5)
         right.plot(sizes, found.std(axis=1), "o-")
