@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 import unpaired as up
 from unpaired.transfer import coupling, recipe
+from unpaired.transfer.shard import Budget
 
 fit = partial(up.fit, likelihood="independent")
 
@@ -118,6 +119,21 @@ def test_the_gap_holds_over_tiles_that_were_dropped():
         rows = target.dense(y) * target.inverse_weights / op.density(x, y).mean(axis=0)[:, None]
         ascent += np.outer(source.dense(x).mean(axis=0) * source.inverse_weights, rows.sum(axis=0))
     assert source.weights @ ascent.max(axis=1) / 1200 - 1 == pytest.approx(op.gap, abs=1e-5)
+
+
+def test_resamples_keep_to_the_memory_budget(monkeypatch):
+    batches, granted, spend = up.systems.TorusJump().sample(40, 4), [], Budget.spend
+    op = up.fit(batches, up.Torus(1), epsilon=0.02, likelihood="independent", tol=0.01)
+    roomy = up.bootstrap(op, batches, resamples=3).singular_values()
+
+    def watched(budget, size):
+        granted.append(spend(budget, size))
+        return granted[-1]
+
+    monkeypatch.setattr(Budget, "spend", watched)
+    tight = up.bootstrap(op, batches, resamples=3, memory=0).singular_values()
+    assert set(granted) == {False}
+    np.testing.assert_allclose(tight, roomy, atol=1e-6)
 
 
 def test_a_memory_budget_and_a_sparse_start_change_nothing(monkeypatch):

@@ -155,6 +155,7 @@ def analyse(
         try:
             shared = {
                 "seed": options["seed"],
+                "memory": options.get("memory"),
                 "client": options.get("client"),
                 "progress": progress,
             }

@@ -1,11 +1,9 @@
 """`fit`: from batches to a transfer operator."""
 
-from numbers import Real
 from typing import Any
 
 from unpaired._compile import single_blas
 from unpaired._errors import InputError, warn
-from unpaired._memory import GIB
 from unpaired._types import Progress, silent
 from unpaired.data.batches import Batches, require_batches
 from unpaired.geometry.spaces import require_spaces
@@ -14,7 +12,12 @@ from unpaired.transfer.cluster import open_pool
 from unpaired.transfer.dependence import dependence_test
 from unpaired.transfer.model import build_model
 from unpaired.transfer.operator import TransferOperator
-from unpaired.transfer.options import candidate_likelihoods, checked_anchors, checked_epsilon
+from unpaired.transfer.options import (
+    candidate_likelihoods,
+    checked_anchors,
+    checked_epsilon,
+    checked_memory,
+)
 from unpaired.transfer.recipe import Recipe, Stage, follow
 from unpaired.transfer.record import Record, disconnection
 from unpaired.transfer.selection import Selection, select
@@ -68,8 +71,7 @@ def fit(
     check_stopping(tol, max_steps)
     if marginal not in ("fixed", "free"):
         raise InputError(f"marginal is {marginal!r}. Use 'fixed' or 'free'.")
-    if memory is not None and not (isinstance(memory, Real) and memory >= 0):
-        raise InputError(f"memory is {memory!r}. Give a number of GiB, zero or more.")
+    budget = checked_memory(memory)
     recipe = Recipe(
         spaces=require_spaces(space),
         anchors=checked_anchors(anchors, batches),
@@ -87,10 +89,7 @@ def fit(
             None if recipe.early_stopping or widths is None else widths[number], recipe.cutoff
         )
 
-    with (
-        open_pool(batches, None if memory is None else memory * GIB, client) as pool,
-        single_blas(),
-    ):
+    with open_pool(batches, budget, client) as pool, single_blas():
         selection, p_value = Selection(recipe, "", [], {}, []), None
         if recipe.early_stopping:
             selection = select(recipe, sides, widths, likelihoods, client, progress)

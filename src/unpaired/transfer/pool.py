@@ -31,7 +31,7 @@ class LocalPool:
 
     def __init__(self, batches: Batches, memory: float | None = None):
         self.batches = batches
-        budget = Budget(min(6 * GIB, installed_memory() / 2) if memory is None else memory)
+        budget = Budget(budget_size(memory))
         shards = [Shard(batches.take(part), budget) for part in split(batches, _count(batches))]
         self._lanes = [shards[lane::THREADS] for lane in range(min(THREADS, len(shards)))]
         self._shards = shards
@@ -47,6 +47,11 @@ class LocalPool:
     def scores(self, query: Query) -> Vector:
         """`Shard.scores` for every batch, in order."""
         return np.concatenate(thread_map(lambda shard: shard.scores(query), self._shards))
+
+
+def budget_size(memory: float | None) -> float:
+    """The bytes for kernel rows: as given, or the default for this machine."""
+    return min(6 * GIB, installed_memory() / 2) if memory is None else memory
 
 
 def add(results: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:

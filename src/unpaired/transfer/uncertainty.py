@@ -16,8 +16,9 @@ from unpaired.data.batches import Batches, require_batches
 from unpaired.data.resampling import block_length, block_resample
 from unpaired.transfer.model import build_model
 from unpaired.transfer.operator import TransferOperator
+from unpaired.transfer.options import checked_memory
 from unpaired.transfer.parallel import run_jobs
-from unpaired.transfer.pool import LocalPool
+from unpaired.transfer.pool import LocalPool, budget_size
 from unpaired.transfer.recipe import Recipe, follow
 from unpaired.transfer.record import Record
 from unpaired.transfer.sets import Sets, suggest_count
@@ -124,6 +125,7 @@ def bootstrap(
     resamples: int = 20,
     sets: int | None = None,
     seed: int | None = 0,
+    memory: float | None = None,
     client: Any = None,
     progress: Progress | None = None,
 ) -> Uncertainty:
@@ -131,7 +133,7 @@ def bootstrap(
 
     `batches` are the ones that `operator` was fitted to. Each refit keeps its ε, likelihood and
     numbers of steps. A movie is resampled in contiguous blocks. The intervals measure sampling
-    noise, not the bias from smoothing.
+    noise, not the bias from smoothing. The refits that run at once share `memory`, as in `fit`.
     """
     if not isinstance(operator, TransferOperator):
         raise InputError("pass the fitted operator first: bootstrap(operator, batches).")
@@ -157,16 +159,8 @@ def bootstrap(
     count = suggest_count(operator.singular_values(_MODES))[0] if sets is None else sets
     reference = operator.coherent_sets(count)
     rng, progress = np.random.default_rng(seed), progress or silent
-    jobs = [
-        (
-            operator._recipe,
-            operator._record,
-            batches,
-            block_resample(len(batches), length, rng),
-            count,
-        )
-        for _ in range(resamples)
-    ]
+    shared = operator._recipe, operator._record, batches, count, checked_memory(memory)
+    jobs = [(*shared, block_resample(len(batches), length, rng)) for _ in range(resamples)]
     replicas: list[_Replica] = []
     wave = resamples if client is not None else 2 * THREADS
     with single_blas():
@@ -187,9 +181,14 @@ def bootstrap(
 
 
 def _refit(
-    recipe: Recipe, record: Record, batches: Batches, chosen: Indices, count: int
+    recipe: Recipe,
+    record: Record,
+    batches: Batches,
+    count: int,
+    memory: float | None,
+    chosen: Indices,
 ) -> _Replica:
-    pool = LocalPool(batches.take(chosen))
+    pool = LocalPool(batches.take(chosen), budget_size(memory) / THREADS)
     sides = recipe.sides(pool.batches)
     outcome = follow(recipe, pool, sides)[0]
     operator = TransferOperator(build_model(outcome.coupling, pool, sides), recipe, record)
