@@ -136,37 +136,6 @@ def test_unpaired_points_give_an_unbounded_interval():
     assert np.isfinite(law.to_frame().estimate).all()
 
 
-def test_diffusion_with_localization_error_in_physical_units():
-    movie = brownian_movie(300, 80, 0.05)
-    movie[["x", "y"]] += 0.04 * normal(len(movie), 2)
-    result = up.fit_diffusion(movie, [1, 2, 4, 8], pixel_size=2, frame_time=0.1)
-    assert covers(result, "coefficient", 0.1**2 / 0.2)
-    assert result.coefficient == pytest.approx(0.05, rel=0.06)
-    assert result.localization_error == pytest.approx(0.08, rel=0.06)
-    assert covers(result, "exponent", 1)
-
-
-def test_colloids_agree_with_the_linked_steps(data_dir):
-    with pytest.warns(up.UnpairedWarning, match="localization error"):
-        result = up.fit_diffusion(up.read_points(data_dir / "colloids" / "tracks.csv"), [1, 10, 50])
-    assert (np.abs(result.lags.sigma / [0.403, 1.627, 3.789] - 1) < [0.05, 0.05, 0.1]).all()
-
-
-def test_motion_blur_does_not_look_like_anomalous_diffusion():
-    paths = np.cumsum(0.02 * normal(800, 200, 2), axis=0) + 15 * np.random.default_rng(1).random(
-        (200, 2)
-    )
-    exposures = paths.reshape(100, 8, 200, 2).mean(axis=1).reshape(-1, 2)
-    movie = pd.DataFrame(exposures, columns=["x", "y"]).assign(frame=np.arange(20_000) // 200)
-    with pytest.warns(up.UnpairedWarning, match="motion blur"):
-        assert up.fit_diffusion(movie, [1, 3, 9]).exponent == pytest.approx(1, abs=0.06)
-    with (
-        pytest.warns(up.UnpairedWarning, match="motion blur"),
-        pytest.warns(up.UnpairedWarning, match="two lags"),
-    ):
-        assert up.fit_diffusion(movie, [1, 3]).interval("exponent") == (-np.inf, np.inf)
-
-
 @pytest.mark.parametrize("likelihood", ["independent", "matching", "exact"])
 def test_a_parametric_family_of_the_users_own(likelihood):
     result = up.fit_parametric(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from types import MappingProxyType
 from typing import Any
 
@@ -81,19 +82,47 @@ def fit_diffusion(
     time_unit = "s" if frame_time else "frame"
     if not frame_time and isinstance(points, PointTable) and points.frame_time:
         frame_time, time_unit = points.frame_time, points.time_unit or "time unit"
-    progress, fits = progress or silent, {}
-    chosen = _default_lags(points) if lags is None else sorted(set(lags))
-    if not chosen:
-        raise InputError("no lags were given. Give at least one, such as 1.")
-    movies = {lag: _batches(points, lag, pixel_size or 1.0) for lag in chosen}
+    progress, fits, hint = progress or silent, {}, 0.0
+    movies = _movies(points, lags, pixel_size or 1.0)
     for number, (lag, batches) in enumerate(movies.items()):
-        progress("Fitting each lag", number / len(chosen))
-        fits[int(lag)] = fit_law(batches, space, model, paired_fraction, edges)
+        progress("Fitting each lag", number / len(movies))
+        fits[int(lag)] = fit_law(batches, space, model, paired_fraction, edges, hint=hint)
+        hint = float(np.max(fits[int(lag)].law.sigma))
     progress("Fitting each lag", 1.0)
     laws = MappingProxyType({lag: fitted.law for lag, fitted in fits.items()})
+    _check_growth(laws)
     return Diffusion(
         _across(fits, frame_time or 1.0), laws, frame_time or 1.0, length_unit or "units", time_unit
     )
+
+
+def _movies(
+    points: PointTable | pd.DataFrame, lags: Sequence[int] | None, scale: float
+) -> dict[int, Batches]:
+    """The batches at each lag. Of the default lags, those with no pair of frames are left out."""
+    chosen = _default_lags(points) if lags is None else sorted(set(lags))
+    if not chosen:
+        raise InputError("no lags were given. Give at least one, such as 1.")
+    movies, errors = {}, []
+    for lag in chosen:
+        try:
+            movies[lag] = _batches(points, lag, scale)
+        except InputError as error:
+            errors.append(error)
+    if errors and (lags is not None or not movies):
+        raise errors[0]
+    return movies
+
+
+def _check_growth(laws: Mapping[int, DisplacementLaw]) -> None:
+    """Steps cannot shrink with the lag, unless the fits have settled on different particles."""
+    for (early, first), (late, second) in pairwise(laws.items()):
+        if second.interval("msd")[1] < first.interval("msd")[0] / 2:
+            warn(
+                f"steps are much shorter at lag {late} than at lag {early}, so the lags follow "
+                "different particles, such as stuck ones, and the diffusion coefficient is not to "
+                "be trusted. Fix the paired fraction, or remove the stuck particles."
+            )
 
 
 def _default_lags(points: PointTable | pd.DataFrame) -> list[int]:
@@ -102,8 +131,7 @@ def _default_lags(points: PointTable | pd.DataFrame) -> list[int]:
     if len(frames) < 2:
         return [1]  # which is refused with the cause
     steps, counts = np.unique(np.diff(frames), return_counts=True)
-    lags = steps[counts.argmax()] * np.arange(1, 5)
-    return [int(lag) for lag in lags if np.isin(frames + lag, frames).any()]
+    return [int(steps[counts.argmax()]) * multiple for multiple in range(1, 5)]
 
 
 def _batches(points: PointTable | pd.DataFrame, lag: int, scale: float) -> Batches:

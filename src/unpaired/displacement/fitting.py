@@ -83,8 +83,12 @@ def fit_law(
     seed: int | None = 0,
     first_seen: Indices | None = None,
     quiet: bool = False,
+    hint: float = 0.0,
 ) -> Fitted:
-    """`fit_displacement`. If objects recur, `first_seen` names one source of each for the test."""
+    """`fit_displacement`. If objects recur, `first_seen` names one source of each for the test.
+
+    `hint` is a σ to start from as well if the fit finds a far smaller one.
+    """
     _check(model, paired, edges, populations)
     space = require_space(space)
     field = field_of(require_batches(batches), space)
@@ -100,7 +104,7 @@ def fit_law(
     ratio = len(batches.sources) / len(batches.targets)
     share = None if paired is None else min(paired * ratio, 1.0)
 
-    estimate = _pilot(scene, peak, share)
+    estimate = _pilot(scene, peak, share, hint)
     if (
         edges == "auto"
         and not field.periodic.all()
@@ -167,10 +171,18 @@ def _check(model: str, paired: Any, edges: str, populations: Any) -> None:
         raise InputError(f"populations is {populations!r}. Give 2, 3 or 4.")
 
 
-def _pilot(scene: Scene, peak: Peak, share: float | None) -> Estimate:
-    """The isotropic Gaussian, started from the peak of the scan."""
-    problem = Problem(scene, Mixture(len(peak.centre)), peak.radius / 1.5)
-    return _solve(problem, peak.centre, 0.5, peak, share)
+def _pilot(scene: Scene, peak: Peak, share: float | None, hint: float) -> Estimate:
+    """The isotropic Gaussian, started from the peak of the scan. Stuck particles may make that."""
+
+    def start_at(sigma: float) -> Estimate:
+        return _solve(
+            Problem(scene, Mixture(len(peak.centre)), sigma), peak.centre, 0.5, peak, share
+        )
+
+    found = start_at(peak.radius / 1.5)
+    if peak.p_value > LEVEL or quantities_at(found.problem, found.parameters)["sigma"] > hint / 2:
+        return found
+    return max(found, start_at(hint), key=lambda estimate: estimate.total)
 
 
 def _refit(pilot: Estimate, family: Family, peak: Peak, share: float | None) -> Estimate:
