@@ -27,9 +27,9 @@ def test_colloids_agree_with_the_linked_steps(data_dir):
 
 
 def test_motion_blur_does_not_look_like_anomalous_diffusion():
-    paths = np.cumsum(
-        0.02 * np.random.default_rng(2).normal(size=(800, 200, 2)), axis=0
-    ) + 15 * np.random.default_rng(1).random((200, 2))
+    starts = 15 * np.random.default_rng(1).random((200, 2))
+    steps = 0.02 * np.random.default_rng(2).normal(size=(800, 200, 2))
+    paths = starts + np.cumsum(steps, axis=0)
     exposures = paths.reshape(100, 8, 200, 2).mean(axis=1).reshape(-1, 2)
     movie = pd.DataFrame(exposures, columns=["x", "y"]).assign(frame=np.arange(20_000) // 200)
     with pytest.warns(up.UnpairedWarning, match="motion blur"):

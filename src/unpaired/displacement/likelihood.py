@@ -106,13 +106,11 @@ class Problem:
         _, drift, shape = self.split(parameters)
         sums, *changes = self.family.sums_and_slopes(self._near, drift / self.unit, shape)
         at, rows = self._terms(parameters, sums), []
-        for axis, change, (low, high) in zip(
-            np.eye(len(bounds)), [0, *changes], bounds, strict=True
-        ):
-            nudge = NUDGE if parameters @ axis + NUDGE <= high else -NUDGE
-            moved = (
-                at if low == high else self._terms(parameters + nudge * axis, sums + nudge * change)
-            )
+        for k, change in enumerate([0, *changes]):  # φ does not enter the sums
+            (low, high), nudged = bounds[k], parameters.copy()
+            nudge = NUDGE if parameters[k] + NUDGE <= high else -NUDGE
+            nudged[k] += nudge
+            moved = at if low == high else self._terms(nudged, sums + nudge * change)
             rows.append([(new - old) / nudge for new, old in zip(moved, at, strict=True)])
         return at.total, Terms(*map(np.array, zip(*rows, strict=True)))
 
