@@ -7,11 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from unpaired._errors import InputError
 from unpaired.reading.names import TIME_UNITS
-from unpaired.reading.table import PointTable
+from unpaired.reading.table import Extras, PointTable
 
 _ASIDES = (
     *(".md", ".yaml", ".yml", ".json", ".html", ".pdf", ".log", ".py", ".m", ".ipynb"),
@@ -78,6 +79,24 @@ def join(read: Sequence[PointTable | None], given: list[Path], may_be_frames: bo
         time_unit=clock[1],
         _guesses=tuple(dict.fromkeys([*(g for part in parts for g in part._guesses), *guesses])),
         _merged=sum(part._merged for part in parts),
+        _extras=_joined_extras(parts),
+    )
+
+
+def _joined_extras(parts: list[PointTable]) -> Extras:
+    """A column that only some files have is empty in the others. Dates and edges need all."""
+    extras, starts = [p._extras for p in parts], np.cumsum([0, *map(len, parts)])
+    dates = [e.dates for e in extras if e.dates is not None]
+    edges = [e.edges + n for e, n in zip(extras, starts, strict=False) if e.edges is not None]
+    columns = [
+        pd.DataFrame(index=range(len(part))) if e.columns is None else e.columns
+        for part, e in zip(parts, extras, strict=True)
+    ]
+    return Extras(
+        pd.concat(columns, ignore_index=True),
+        {column: unit for e in extras for column, unit in e.units.items()},
+        pd.concat(dates, ignore_index=True) if len(dates) == len(parts) else None,
+        np.concatenate(edges) if len(edges) == len(parts) else None,
     )
 
 

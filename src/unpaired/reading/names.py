@@ -77,6 +77,8 @@ _UNITS = {
     for end in ("", "s")
 }
 _UNITS |= {unit: unit for unit in _SPELLINGS}
+# Each in nanometres.
+LENGTH_UNITS = {"nm": 1.0, "µm": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9, "km": 1e12}
 # Each in seconds.
 TIME_UNITS = {
     "µs": 1e-6,

@@ -12,6 +12,8 @@ from unpaired._errors import InputError
 _NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([.,' ’]\d{3})+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}' ’]\d{{3}})+(?:[{}]\d*)?"
 _NEGATIVE = re.compile(r"\(([\d.,' ’]+)\)|([\d.,' ’]+)-")  # as accountants write
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "<na>", "none", "null")
+_GLANCE = 100  # cells that show most columns of text to be no numbers
 
 
 def _plain(cell: str) -> str:
@@ -83,3 +85,27 @@ def to_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
             float, na_value=np.nan
         )
     return values
+
+
+def tidied(column: pd.Series, decimal: str | None) -> pd.Series:
+    """A column as numbers if every cell is one or is missing, and else as it stands."""
+    if column.dtype.kind != "O":
+        return column
+    present = column.dropna()
+    if not all(is_number(cell) or _is_missing(cell) for cell in present.head(_GLANCE)):
+        return column.where(column.isna(), column.astype(str)) if column.dtype == object else column
+    numbers = pd.to_numeric(column, errors="coerce") if decimal != "," else None
+    if numbers is None or not column[numbers.isna()].map(_is_missing).all():
+        numbers = to_numbers(column, decimal or ".")
+        numbers = numbers.astype(np.int64) if _are_counts(numbers) else numbers
+    if column[numbers.isna()].map(_is_missing).all():
+        return numbers
+    return column.where(column.isna(), column.astype(str))
+
+
+def _is_missing(cell: object) -> bool:
+    return str(cell).strip().lower() in _MISSING
+
+
+def _are_counts(numbers: pd.Series) -> bool:
+    return bool((numbers.abs() < 2**53).all()) and is_whole(numbers)

@@ -16,10 +16,10 @@ from unpaired.reading.containers.header import is_blank
 from unpaired.reading.meaning.columns import Columns
 from unpaired.reading.meaning.roles import assign_roles
 from unpaired.reading.names import FRAME_NUMBERS, TIME_UNITS, split_name, words_of
-from unpaired.reading.numbers import is_whole, to_numbers
+from unpaired.reading.numbers import is_whole, tidied, to_numbers
 from unpaired.reading.sheet import NoPoints, Sheet
-from unpaired.reading.table import PointTable, SkippedRow
-from unpaired.reading.times import Clock, clock_of, frames_of, seconds_of
+from unpaired.reading.table import Extras, PointTable, SkippedRow
+from unpaired.reading.times import Clock, clock_of, frames_of, moments_of
 
 _NO_TRACK = ("none", "nan", "na", "n/a", "null")
 _SUMMARY = re.compile(r"\s*(total|sum|mean|average|sd|min|max)\W*", re.IGNORECASE)
@@ -97,6 +97,37 @@ def points_of(sheet: Sheet, path: Path, request: Request) -> PointTable:
         roles.geographic,
         tuple(sheet.guesses),
         _merged_rows(sheet, names, good),
+        _extras(sheet, table, columns, good, names),
+    )
+
+
+def _extras(
+    sheet: Sheet, table: pd.DataFrame, columns: Mapping[str, str], good: Vector, names: Columns
+) -> Extras:
+    """What the file holds beside `table`, whose rows are the `good` ones of the sheet."""
+    cells, rows = sheet.cells, slice(None) if good.all() else good
+
+    def kept(column: pd.Series) -> pd.Series:
+        return column[rows].reset_index(drop=True)
+
+    used = {column for role, column in columns.items() if role != "time"}
+    for role in {"frame", "time"} & set(columns) & set(table):
+        given = kept(cells[columns[role]])
+        if role == "frame":
+            given = tidied(given, sheet.decimal)
+        is_same = given.dtype.kind in "iuf" and np.array_equal(given, table[role])
+        used = used | {columns[role]} if is_same else used - {columns[role]}
+    others = {c: tidied(kept(cells[c]), sheet.decimal) for c in cells if c not in used}
+    edges = None
+    if sheet.edges is not None and columns.get("track") in (None, sheet.lineage):
+        edges = cells.index[rows].get_indexer(sheet.edges.ravel()).reshape(-1, 2)
+        edges = edges[(edges >= 0).all(axis=1)]
+    own = names.format.units if names.format else {}
+    return Extras(
+        pd.DataFrame(others, table.index, copy=False),
+        {c: unit for c in others if (unit := sheet.unit(c) or own.get(split_name(c)[0]))},
+        None if sheet.dates is None else kept(sheet.dates),
+        edges,
     )
 
 
@@ -148,8 +179,10 @@ def _times(sheet: Sheet, column: str, date_format: str | None) -> tuple[pd.Serie
         return cells.dt.total_seconds(), "s"
     numbers = to_numbers(cells, sheet.decimal) if cells.dtype.kind != "M" else cells.isna() * np.nan
     is_dated = date_format or numbers.notna().sum() < 0.5 * cells.notna().sum()
-    if is_dated and (seconds := seconds_of(cells, date_format)).notna().any():
-        return seconds, "s"
+    if is_dated and (moments := moments_of(cells, date_format)).notna().any():
+        if moments.dtype.kind == "M":
+            sheet.dates, moments = moments, moments - moments.min()
+        return moments.dt.total_seconds(), "s"
     unit = sheet.unit(column)
     return numbers, unit if unit in TIME_UNITS else None
 
@@ -197,7 +230,7 @@ def _read_clock(
     unit = unit or next((_WORDS[word] for word in words_of(column) if word in _WORDS), None)
     if unit is None and (clock.frame_time == 1 or (clock.frame_time and sheet.frame_time)):
         return False  # it repeats the frame numbers, or what the file says with a unit
-    _set_clock(table, sheet, clock, unit)
+    _set_clock(table, sheet, clock, unit or sheet.time_unit)
     sheet.notes.append(f"The frames' times are taken from {column}.")
     return True
 

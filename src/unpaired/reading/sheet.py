@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from unpaired._errors import InputError
+from unpaired._types import Indices
 from unpaired.reading.names import split_name
 from unpaired.reading.numbers import to_numbers
 
@@ -44,6 +45,9 @@ class Sheet:
     frame_time: float | None = None
     time_unit: str | None = None
     pixel_size: float | None = None
+    dates: pd.Series | None = None  # of each line, once a column has been read as dates
+    edges: Indices | None = None  # pairs of lines that the file links
+    lineage: str | None = None  # the column of the tracks that those edges form
 
     def numbers(self, column: str, rows: int | None = None) -> pd.Series:
         """A column, or its first rows, as floats."""

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from unpaired._errors import InputError, warn
-from unpaired._types import Matrix
+from unpaired._types import Indices, Matrix
 from unpaired.data.batches import Batches
 from unpaired.data.geography import LocalMap, unit_vectors
 from unpaired.reading.names import FRAME_NUMBERS, split_name
@@ -25,6 +26,40 @@ class SkippedRow(NamedTuple):
     file: str
     line: int
     reason: str
+
+
+class Extras(NamedTuple):
+    """What a file holds beside its points, by the index of the table's rows.
+
+    Attributes:
+        columns: the file's other columns.
+        units: of those columns, where the file says so elsewhere than in their names.
+        dates: in UTC.
+        edges: (k, 2) pairs of rows that the file links, in either order.
+    """
+
+    columns: pd.DataFrame | None = None
+    units: Mapping[str, str] = {}
+    dates: pd.Series | None = None
+    edges: Indices | None = None
+
+    def links(self, table: pd.DataFrame, lag: int) -> Indices | None:
+        """Positions in `table` of the ends of each chain of edges that spans `lag` frames."""
+        if self.edges is None or "frame" not in table:
+            return None
+        ends, frames = table.index.get_indexer(self.edges.ravel()), table["frame"].to_numpy()
+        ends = ends.reshape(-1, 2)[(ends.reshape(-1, 2) >= 0).all(axis=1)]
+        ends = np.take_along_axis(ends, frames[ends].argsort(axis=1), axis=1)
+        ends = ends[frames[ends[:, 0]] < frames[ends[:, 1]]]
+        chains = step = csr_array((np.ones(len(ends), bool), tuple(ends.T)), (len(table),) * 2)
+        found = [np.empty((0, 2), np.int64)]
+        while chains.nnz:
+            pairs = np.column_stack(chains.nonzero())
+            spans = frames[pairs[:, 1]] - frames[pairs[:, 0]]
+            found.append(pairs[spans == lag])
+            short = pairs[spans < lag]
+            chains = csr_array((np.ones(len(short), bool), tuple(short.T)), step.shape) @ step
+        return np.unique(np.concatenate(found), axis=0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +96,7 @@ class PointTable:
     geographic: bool = False
     _guesses: tuple[str, ...] = ()
     _merged: int = 0  # rows that stand for several frames' localizations
+    _extras: Extras = Extras()  # noqa: RUF009 (it is immutable)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -21,11 +21,13 @@ class Clock(NamedTuple):
     times: Vector | None
 
 
-def seconds_of(column: pd.Series, date_format: str | None) -> pd.Series:
-    """Dates or clock times as seconds from the earliest, with NaN where a cell is neither."""
+def moments_of(column: pd.Series, date_format: str | None) -> pd.Series:
+    """Dates in UTC, or clock times as durations, with NaT where a cell is neither."""
+    if column.dtype.kind == "M":
+        return pd.to_datetime(column, utc=True).dt.tz_localize(None)
     text = column.astype(str).str.strip()
     if date_format is None and text.str.fullmatch(r"\d+:\d\d:\d\d([.,]\d+)?").mean() > 0.5:
-        return pd.to_timedelta(text.str.replace(",", "."), errors="coerce").dt.total_seconds()
+        return pd.to_timedelta(text.str.replace(",", "."), errors="coerce")
     day_first = False
     parts = text.str.extract(r"^(\d\d?)([/.-])(\d\d?)[/.-]\d\d").dropna()
     if date_format is None and len(parts):
@@ -51,9 +53,7 @@ def seconds_of(column: pd.Series, date_format: str | None) -> pd.Series:
         raise InputError(
             f"the date format {date_format!r} is not valid ({error}). Try '%Y-%m-%d'."
         ) from None
-    if dates.isna().all():
-        return pd.Series(np.nan, column.index)
-    return pd.Series(np.asarray((dates - dates.min()).total_seconds())[codes], column.index)
+    return pd.Series(dates.tz_localize(None)[codes], column.index)
 
 
 def _day_first(date: str) -> str:

@@ -7,19 +7,23 @@ import pandas as pd
 
 from unpaired._errors import InputError
 from unpaired.reading.names import unit_of
+from unpaired.reading.numbers import tidied
 from unpaired.reading.sheet import MOST_DEPTH, Sheet, numbered_sheet
 
 _SPOT = ("ID", "POSITION_X", "POSITION_Y", "POSITION_Z", "FRAME")
+_BLOCK = 10_000  # spots whose attributes are held as text at one time
 
 
 def read_trackmate(text: bytes) -> Sheet:
     """The spots, as in TrackMate's CSV. Only the tracks that passed its filters give ids."""
     from defusedxml.ElementTree import iterparse
 
-    tracks: dict[str, Any] = {}
+    edges: list[tuple[str | None, str | None, Any]] = []
+    blocks: list[pd.DataFrame] = []
     settings: dict[str, str] = {}
     shown: set[str] | None = None
-    spots, depth, track = [], 0, None
+    spots: list[dict[str, Any]] = []
+    depth, track = 0, None
     for event, element in iterparse(io.StringIO(text.decode().lstrip()), ("start", "end")):
         depth += 1 if event == "start" else -1
         if depth > MOST_DEPTH:
@@ -31,28 +35,31 @@ def read_trackmate(text: bytes) -> Sheet:
             element.clear()
         elif tag == "Spot":
             spot = {key: values.get(key) for key in _SPOT}
-            spots.append(spot | {"VISIBILITY": values.get("VISIBILITY", "1")})
+            spots.append(spot | {"VISIBILITY": "1"} | values)
+            if len(spots) == _BLOCK:
+                blocks.append(_typed(spots))
+                spots = []
         elif tag == "detection":  # the short export
             position = {f"POSITION_{axis.upper()}": values.get(axis) for axis in "xyz"}
             spots.append({"ID": None, **position, "FRAME": values.get("t"), "TRACK_ID": track})
         elif tag in ("Track", "particle"):
             track = values.get("TRACK_ID", len(spots))
         elif tag == "Edge":
-            tracks |= {values.get(end): track for end in ("SPOT_SOURCE_ID", "SPOT_TARGET_ID")}
+            edges.append((values.get("SPOT_SOURCE_ID"), values.get("SPOT_TARGET_ID"), track))
         elif tag == "FilteredTracks":
             shown = set()
         elif tag == "TrackID" and shown is not None:
             shown.add(values.get("TRACK_ID"))
         elif tag in ("Model", "ImageData", "Tracks"):
             settings |= {key.lower(): value for key, value in values.items()}
-    if not spots:
+    if not spots and not blocks:
         raise InputError("it is XML, but holds no TrackMate spots. Export the points as CSV.")
-    table = pd.DataFrame(spots)
-    hidden = set() if shown is None else set(tracks.values()) - shown
-    if "TRACK_ID" not in table:
-        table["TRACK_ID"] = table["ID"].map({s: t for s, t in tracks.items() if t not in hidden})
+    table = pd.concat(blocks + [_typed(spots)] * bool(spots), ignore_index=True)
+    hidden = set() if shown is None else {track for *_, track in edges} - shown
     sheet = numbered_sheet(table, "XML")
     sheet.decimal = "."
+    if edges or "TRACK_ID" not in table:
+        _link(sheet, [edge for edge in edges if edge[2] not in hidden])
     if hidden:
         sheet.notes.append(
             f"TrackMate's filters hide {len(hidden)} tracks. Their spots are read, in no track."
@@ -63,3 +70,17 @@ def read_trackmate(text: bytes) -> Sheet:
         interval = float(settings.get("timeinterval") or settings.get("frameinterval") or 0)
         sheet.frame_time, sheet.time_unit = (interval, unit) if interval > 0 else (None, None)
     return sheet
+
+
+def _typed(spots: list[dict[str, Any]]) -> pd.DataFrame:
+    return pd.DataFrame({name: tidied(cells, ".") for name, cells in pd.DataFrame(spots).items()})
+
+
+def _link(sheet: Sheet, edges: list[tuple[str | None, str | None, Any]]) -> None:
+    """Give the sheet its edges, and each spot the track of its edges."""
+    table, found = sheet.cells, pd.DataFrame(edges, columns=["source", "target", "track"])
+    lines = pd.Series(table.index, table["ID"])[~table["ID"].duplicated().to_numpy()]
+    ends = pd.concat([tidied(found[end], ".").map(lines) for end in found.columns[:2]], axis=1)
+    tracks = pd.Series(found["track"].to_numpy().repeat(2), ends.to_numpy(float).ravel())
+    table["TRACK_ID"] = tracks[~tracks.index.duplicated()].reindex(table.index)
+    sheet.edges, sheet.lineage = ends.dropna().to_numpy("int64"), "TRACK_ID"

@@ -30,6 +30,7 @@ class Format(NamedTuple):
     ignored: str = ""  # columns whose usual meaning does not hold here
     roles: Mapping[str, str] = {}  # its own names for the frame or the track
     z_unit: str | None = None  # where it is not `unit`
+    units: Mapping[str, str] = {}  # of other columns, where the file does not say
     hidden: Hidden | None = None
     unless: str = ""  # a column that the user has added, and that then holds the position
     merged: str = ""  # the column that counts the frames merged into a row
@@ -69,6 +70,7 @@ FORMATS = (
         _PICKS,
         ignored="group",
         z_unit="nm",
+        units={"lpx": "px", "lpy": "px", "lpz": "nm"},
         merged="len",
     ),
     Format("ThunderSTORM", "frame x y intensity bkgstd", merged="detections"),
