@@ -7,7 +7,7 @@ import unpaired as up
 from unpaired.displacement.families import Family, Mixture, Separation
 from unpaired.displacement.neighbours import Neighbours
 from unpaired.geometry.close_pairs import find_pairs
-from unpaired.geometry.field import Field
+from unpaired.geometry.field import FieldOfView
 from unpaired.systems import TorusBlur, TorusJump, brownian_movie
 
 TORUS = up.Torus(1)
@@ -32,7 +32,10 @@ def covers(law, name, truth):
 
 def test_neighbour_search_agrees_with_brute_force():
     batches = stepped(0.3 * normal(4, 30, 2))
-    field, centre = Field(np.zeros(2), np.ones(2), np.array([True, False])), np.array([0.1, 0])
+    field, centre = (
+        FieldOfView(np.zeros(2), np.ones(2), np.array([True, False])),
+        np.array([0.1, 0]),
+    )
     pairs, expected = find_pairs(batches, field, centre, 0.2), set()
     for b, (x, y) in enumerate(batches):
         near = np.linalg.norm(field.wrap(y - x[:, None] - centre), axis=2) <= 0.2

@@ -5,8 +5,9 @@ import pytest
 
 import unpaired as up
 from unpaired.displacement.families import Anisotropic
-from unpaired.displacement.misfit import Contrasts, find_misfit
-from unpaired.displacement.rounding import Rounded, grid_cells, rounded_normal
+from unpaired.displacement.rounding import Rounded
+from unpaired.geometry.grids import grid_cells, rounded_normal
+from unpaired.inference.misfit import Contrasts, find_misfit
 from unpaired.systems import brownian_movie
 
 RNG = np.random.default_rng(0)

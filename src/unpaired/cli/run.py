@@ -1,7 +1,6 @@
 """What surrounds the work of every command: errors, warnings and the progress bar."""
 
 import re
-import shlex
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,6 +12,7 @@ import typer
 from rich import progress as bars
 from rich.text import Text
 
+from unpaired._advice import Option, shell_line, spelt
 from unpaired._errors import InputError, UnpairedWarning
 from unpaired._progress import Pace
 from unpaired.cli.terminal import console, printable
@@ -32,7 +32,7 @@ class Run:
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
-        self.command = shlex.join(["unpaired", *sys.argv[1:]])
+        self.command = shell_line(["unpaired", *sys.argv[1:]])
         self._console = console(stderr=True)
         self._bar: bars.Progress | None = None
         self._pace = Pace()
@@ -91,9 +91,25 @@ def offering(parameters: Iterable[str]) -> Iterator[None]:
         _OFFERED.reset(token)
 
 
-def _with_flags(message: object) -> str:
+def _as_flag(option: Option, offered: frozenset[str]) -> str:
+    """An option as the running command takes it, or in Python's spelling if it has none."""
+    name = next((name for name in (option.name, f"{option.name}s") if name in offered), None)
+    if name is None:
+        return str(option)
+    flag, value = f"--{name.replace('_', '-')}", option.value
+    if not option.has_value or value is True:
+        return flag
+    if value is False or value is None:
+        return f"{flag} none"
+    values = value if isinstance(value, list | tuple | range) else [value]
+    words = (f"{part:g}" if isinstance(part, float) else str(part) for part in values)
+    return f"{flag} {shell_line([','.join(words)])}"
+
+
+def _with_flags(message: Exception | str) -> str:
     """The library's message, with its arguments spelt as the running command's flags."""
-    text, offered = str(message), _OFFERED.get()
+    offered = _OFFERED.get()
+    text = spelt(message, lambda option: _as_flag(option, offered))
     if "lags" in offered:
         text = text.replace("Try --lag ", "Try --lags ")
 

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches, layout_of
 from unpaired.data.runs import offsets_of, owners, ranges
-from unpaired.geometry.field import Field
+from unpaired.geometry.field import FieldOfView
 
 _SAMPLE = 30_000  # targets that choose the bandwidth
 _SPARSE = 30  # points a frame; with fewer, a movie's frames share one background
@@ -22,7 +22,7 @@ class Background(NamedTuple):
     width: float
 
 
-def estimate_background(batches: Batches, field: Field) -> Background:
+def estimate_background(batches: Batches, field: FieldOfView) -> Background:
     """A kernel estimate for each image, at the bandwidth that predicts left-out points best.
 
     The bandwidth stays above half the mean spacing, so that it cannot follow single molecules.
@@ -56,7 +56,7 @@ def estimate_background(batches: Batches, field: Field) -> Background:
 
 
 def _neighbours(
-    points: Matrix, sizes: Indices, field: Field, width: float
+    points: Matrix, sizes: Indices, field: FieldOfView, width: float
 ) -> tuple[Vector, Vector]:
     """The smoothed intensity at each point from the others of its batch, and from itself."""
     shape = np.ceil(2 * field.size / width).astype(int)

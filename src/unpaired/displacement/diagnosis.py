@@ -12,17 +12,17 @@ from unpaired.data.batches import layout_of
 from unpaired.data.runs import owners
 from unpaired.displacement.families import Anisotropic, Family, Separation
 from unpaired.displacement.likelihood import Estimate
-from unpaired.displacement.misfit import (
+from unpaired.displacement.patches import source_patches
+from unpaired.geometry.close_pairs import find_pairs
+from unpaired.geometry.grids import rounded_normal
+from unpaired.inference.misfit import (
     Contrasts,
     Misfit,
     find_misfit,
     smooth_patterns,
     stretches,
-    totals_by,
 )
-from unpaired.displacement.patches import Patches
-from unpaired.displacement.rounding import rounded_normal
-from unpaired.geometry.close_pairs import find_pairs
+from unpaired.inference.patches import Patches, totals_by
 
 _MOST_SOURCES, _FEWEST_SOURCES = 8000, 30
 _MOST_PAIRS = 400_000
@@ -92,7 +92,7 @@ class _Probe:
         self.weights = per_source * np.exp(-logs[self.targets]) / problem.unit ** len(drift)
         self.unexplained = scene.background.density[self.targets] * np.exp(-logs[self.targets])
         self.slight = _SLIGHT if np.isinf(scene.background.width) else _ROUGH_BACKGROUND
-        self.labels = patches.label(batches, batches.sources, batches.source_sizes)[self.chosen]
+        self.labels = source_patches(patches, batches)[self.chosen]
 
     def contrasts(self, cause: str, kernels: Matrix, integral: float, least: float) -> Contrasts:
         """`kernels` has a row of values at the pairs for each contrast."""

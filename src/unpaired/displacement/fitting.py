@@ -15,7 +15,6 @@ from unpaired.data.batches import Batches, is_closed, mapped, require_batches, u
 from unpaired.data.geography import LocalMap
 from unpaired.displacement.background import estimate_background
 from unpaired.displacement.diagnosis import diagnose
-from unpaired.displacement.estimates import LEVEL, Quantity, margin, quantity
 from unpaired.displacement.families import LOG_RANGE, Anisotropic, Family, Mixture, Separation
 from unpaired.displacement.intervals import (
     mark_hidden_by_grid,
@@ -26,14 +25,18 @@ from unpaired.displacement.intervals import (
 )
 from unpaired.displacement.law import DisplacementLaw, misfit_text
 from unpaired.displacement.likelihood import Estimate, Problem, Scene, maximise
-from unpaired.displacement.misfit import Misfit
 from unpaired.displacement.nonparametric import Bumps
-from unpaired.displacement.patches import Patches
+from unpaired.displacement.patches import patches_of, target_patches
 from unpaired.displacement.profile import pair_profile
-from unpaired.displacement.rounding import SMALLEST_SIGMA, dithered, grid_cells
+from unpaired.displacement.rounding import SMALLEST_SIGMA
 from unpaired.displacement.scan import Peak, scan
-from unpaired.geometry.field import Field, field_of
+from unpaired.geometry.field import FieldOfView, field_of
+from unpaired.geometry.grids import dithered, grid_cells
 from unpaired.geometry.spaces import Box, Space, require_space
+from unpaired.inference.estimates import Quantity, quantity
+from unpaired.inference.misfit import Misfit
+from unpaired.inference.patches import Patches
+from unpaired.inference.sandwich import LEVEL, margin
 
 _MODELS = ("gaussian", "anisotropic", "mixture", "separation", "nonparametric")
 _FINE_GRID = 0.1  # of the peak's radius; rounding to a finer grid changes σ by under 0.2%
@@ -136,7 +139,7 @@ def fit_law(
         estimate = _refit(estimate, families[model], peak, share)
 
     scene, values = estimate.problem.scene, quantities_at(estimate.problem, estimate.parameters)
-    patches = Patches.of(batches, field, float(np.max(values["sigma"])))
+    patches = patches_of(batches, float(np.max(values["sigma"])))
     density: Callable[[Matrix], Vector]
     if model == "nonparametric":
         quantities, density = _nonparametric(
@@ -278,7 +281,7 @@ def _nonparametric(
         min(float(pilot["sigma"]), peak.radius) if peak.p_value < 1e-6 else peak.reach / 12,
         peak.reach,
     )
-    labels = patches.label(batches, batches.targets, batches.target_sizes)
+    labels = target_patches(patches, batches)
     fits, steps = np.array(bumps.fit(labels, share, np.random.default_rng(seed))), bumps.grid.steps
     laws = fits / fits.sum(axis=1, keepdims=True)
     drift = laws @ steps
@@ -304,7 +307,7 @@ def _nonparametric(
 
 
 def _density(
-    family: Family, field: Field, unit: float, drift: Vector, shape: Vector, steps: Matrix
+    family: Family, field: FieldOfView, unit: float, drift: Vector, shape: Vector, steps: Matrix
 ) -> Vector:
     centred = field.wrap(steps - drift)
     copies = product(

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from unpaired._types import Matrix, Vector
-from unpaired.displacement.estimates import LEVEL, Quantity, margin, p_text, quantity
 from unpaired.displacement.likelihood import Estimate, Problem
-from unpaired.displacement.patches import Patches
 from unpaired.displacement.rounding import SMALLEST_SIGMA
+from unpaired.inference.estimates import Quantity, p_text, quantity
+from unpaired.inference.patches import Patches
+from unpaired.inference.sandwich import LEVEL, margin
 
 _POWERS = {"drift": 1, "msd": 2, "covariance": 2, "paired_fraction": 0, "shares": 0}  # of length
 _SIGNED = ("drift", "covariance")

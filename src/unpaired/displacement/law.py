@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from unpaired._types import Matrix, Vector
 from unpaired.data.points import as_points
-from unpaired.displacement.estimates import Estimates, p_text
-from unpaired.displacement.misfit import Misfit
+from unpaired.inference.estimates import Estimates, p_text
+from unpaired.inference.misfit import Misfit
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,21 +12,22 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.optimize import lsq_linear
 from scipy.special import ndtr
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
-from unpaired.data.runs import owners
 from unpaired.displacement.background import Background
 from unpaired.displacement.families import NUDGE, Family
 from unpaired.displacement.neighbours import Neighbours
-from unpaired.displacement.patches import Patches
+from unpaired.displacement.patches import source_patches, target_patches
 from unpaired.displacement.rounding import Rounded
 from unpaired.geometry.close_pairs import find_pairs
-from unpaired.geometry.field import Field
+from unpaired.geometry.field import FieldOfView
+from unpaired.inference import optimiser
+from unpaired.inference.patches import Patches, totals_by
+from unpaired.inference.sandwich import influences
 
-_MAX_STEPS = 100
+_STRIDE = 0.5  # the longest step of a parameter, so that the candidate pairs still cover the law
 
 
 class Terms(NamedTuple):
@@ -47,7 +48,7 @@ class Scene:
     """The data, with everything about it that does not depend on the law."""
 
     batches: Batches
-    field: Field
+    field: FieldOfView
     background: Background
     cells: tuple[float, ...] = ()  # of the grid that the coordinates are rounded to, if any
 
@@ -167,29 +168,17 @@ class Estimate:
 
     def _sandwich(self, patches: Patches) -> tuple[Matrix, int]:
         scene, count = self.problem.scene, len(patches)
-        batches, (logs, staying, arriving) = scene.batches, self.slopes
-        sources = patches.label(batches, batches.sources, batches.source_sizes)
-        targets = patches.label(batches, batches.targets, batches.target_sizes)
-
-        def by(labels: Indices, rows: Matrix, size: int = count) -> Matrix:
-            return np.array([np.bincount(labels, row, size) for row in rows])
-
-        scores = by(targets, logs) - by(sources, staying)
-        if scene.background.width == np.inf:  # an even background's mass is the same in each tile
-            blocks, tiles = (
-                patches.blocks(batches)[owners(batches.target_sizes)],
-                patches.tiles.prod(),
-            )
-            scores += np.repeat(by(blocks, arriving, len(patches.keys)), tiles, axis=1) / tiles
-        else:
-            scores += by(targets, arriving)
-        sizes = np.bincount(targets, minlength=count)
-        scores -= np.outer(scores.sum(axis=1), sizes / sizes.sum())  # not zero at a bound
-        effective = max(round(sizes.sum() ** 2 / (sizes @ sizes)), 2)
+        logs, staying, arriving = self.slopes
+        sources = source_patches(patches, scene.batches)
+        targets = target_patches(patches, scene.batches)
+        arrivals = totals_by(targets, arriving, count)
+        if scene.background.width == np.inf:  # an even background's mass goes by a tile's area
+            by_period = arrivals.reshape(-1, *patches.shape).sum(axis=-1, keepdims=True)
+            areas = patches.tile_shares(scene.field.low, scene.field.size)
+            arrivals = (by_period * areas[:, None]).reshape(-1, count)
+        scores = totals_by(targets, logs, count) - totals_by(sources, staying, count) + arrivals
         information = logs @ logs.T + 1e-9 * np.eye(len(logs))
-        return np.linalg.solve(information, scores).T * np.sqrt(
-            effective / (effective - 1)
-        ), effective
+        return influences(information, scores.T, np.bincount(targets, minlength=count))
 
 
 class Likelihood(Protocol):
@@ -211,45 +200,18 @@ def maximise(problem: Problem, start: Vector, bounds: Matrix) -> Estimate:
 def climb(
     problem: Likelihood, start: Vector, bounds: Matrix, tol: float = 1e-3
 ) -> tuple[Vector, float, Terms, bool]:
-    """Fisher scoring within bounds, with the step halved until the likelihood rises.
+    """The parameters at the maximum, the log-likelihood, its slopes, and whether it converged.
 
-    It stops at a squared distance of `tol` standard errors from the maximum.
-    Returns the parameters, the log-likelihood, its slopes, and whether it converged.
+    The information is the sum of the outer products of the targets' scores.
     """
-    parameters, free = np.clip(start, *bounds.T), bounds[:, 0] < bounds[:, 1]
-    for _ in range(_MAX_STEPS):
+    latest: list[Terms] = []
+
+    def expansion(parameters: Vector) -> tuple[float, Vector, Matrix]:
         problem.cover(parameters)
         total, slopes = problem.total_and_slopes(parameters, bounds)
-        gradient = (
-            slopes.logs.sum(axis=1) - slopes.staying.sum(axis=1) + slopes.arriving.sum(axis=1)
-        )[free]
-        information = (slopes.logs @ slopes.logs.T)[np.ix_(free, free)]
-        root = np.linalg.cholesky(information + np.diag(1e-6 + 1e-9 * information.diagonal()))
-        room = np.clip((bounds - parameters[:, None])[free], -0.5, 0.5)
-        step = np.zeros(len(parameters))
-        step[free] = lsq_linear(root.T, np.linalg.solve(root, gradient), room.T, method="bvls").x
-        gain = gradient @ step[free]  # the squared distance to the maximum, in standard errors
-        found = _line_search(problem, parameters, step, bounds, total, gain) if gain > tol else None
-        if found is None:
-            return parameters, total, slopes, bool(gain < 0.1)
-        parameters = found
-    return parameters, total, slopes, False
+        latest[:] = [slopes]
+        logs, staying, arriving = (part.sum(axis=1) for part in slopes)
+        return total, logs - staying + arriving, slopes.logs @ slopes.logs.T
 
-
-def _line_search(
-    problem: Likelihood, parameters: Vector, step: Vector, bounds: Matrix, total: float, gain: float
-) -> Vector | None:
-    """Halve a step that fails. Double one that gains about all it promised, as it is too short."""
-
-    def trial(length: float) -> tuple[float, Vector]:
-        moved = np.clip(parameters + length * step, *bounds.T)
-        return problem.total(moved) - total, moved
-
-    for length in 0.5 ** np.arange(10):
-        rise, moved = trial(length)
-        if rise > 0.1 * length * gain:
-            while rise > 0.7 * length * gain and length * np.abs(step).max() < 0.25:
-                length *= 2
-                rise, moved = max((rise, moved), trial(length), key=lambda pair: pair[0])
-            return moved
-    return None
+    found = optimiser.maximise(problem.total, expansion, start, bounds, longest=_STRIDE, tol=tol)
+    return found.parameters, found.total, latest[0], found.converged

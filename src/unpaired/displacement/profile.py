@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from unpaired._types import Matrix, Vector
-from unpaired.displacement.estimates import Quantity
 from unpaired.displacement.likelihood import Scene
 from unpaired.geometry.close_pairs import find_pairs
+from unpaired.inference.estimates import Quantity
 
 
 def pair_profile(

@@ -14,7 +14,8 @@ from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.data.runs import owners
 from unpaired.geometry.close_pairs import find_pairs
-from unpaired.geometry.field import Field, stacked
+from unpaired.geometry.field import FieldOfView, stacked
+from unpaired.geometry.voting import densest_step, squared_distances
 
 _NEIGHBOURS = 80
 _FIRST_SOURCES, _MOST_SOURCES = 1500, 12_000
@@ -32,7 +33,7 @@ class Peak(NamedTuple):
     reach: float  # the longest step that was looked at
 
 
-def scan(batches: Batches, field: Field, smoothness: float) -> Peak:
+def scan(batches: Batches, field: FieldOfView, smoothness: float) -> Peak:
     """Scan the steps, with a Bonferroni correction.
 
     `smoothness` is the background's bandwidth. No shell is wider than twice that.
@@ -46,7 +47,7 @@ def scan(batches: Batches, field: Field, smoothness: float) -> Peak:
     return peak
 
 
-def _scan(batches: Batches, field: Field, smoothness: float, chosen: Indices) -> Peak:
+def _scan(batches: Batches, field: FieldOfView, smoothness: float, chosen: Indices) -> Peak:
     reach, origin = _reach(batches, field, chosen), np.zeros(len(field.size))
     steps = find_pairs(batches, field, origin, reach, chosen).steps
     # Two points a step apart fit into the field less often, the longer the step.
@@ -71,7 +72,7 @@ def _scan(batches: Batches, field: Field, smoothness: float, chosen: Indices) ->
     return Peak(min(p_value, 1.0), best[1], float(best[2]), reach)
 
 
-def _fourier_test(batches: Batches, field: Field, chosen: Indices) -> float:
+def _fourier_test(batches: Batches, field: FieldOfView, chosen: Indices) -> float:
     """On an evenly filled torus the steps are exactly uniform, so broad laws can be tested too."""
     dimension, batch = len(field.size), owners(batches.source_sizes)[chosen]
     top = (8, 3, 2)[dimension - 1]
@@ -94,7 +95,7 @@ def _fourier_test(batches: Batches, field: Field, chosen: Indices) -> float:
     return max(3 * float(chdtrc(2 * counts, np.cumsum(powers)[counts - 1]).min()), 1e-300)
 
 
-def _reach(batches: Batches, field: Field, chosen: Indices) -> float:
+def _reach(batches: Batches, field: FieldOfView, chosen: Indices) -> float:
     """The radius that holds some eighty targets about a typical source."""
     few = chosen[:: len(chosen) // 200 + 1]
     batch, target_batch = owners(batches.source_sizes)[few], owners(batches.target_sizes)
@@ -107,22 +108,9 @@ def _reach(batches: Batches, field: Field, chosen: Indices) -> float:
     )
 
 
-def densest_step(steps: Matrix, radius: float) -> Vector:
-    """The fullest cell of a grid, moved to the mean of the steps around it."""
-    cells = np.rint(steps / (2 * radius)).astype(np.int64) + 2**19
-    keys = cells @ (2**20) ** np.arange(steps.shape[1])
-    values, counts = np.unique(keys, return_counts=True)
-    centre = steps[keys == values[counts.argmax()]].mean(axis=0)
-    near = steps[_squares(steps, centre) < 16 * radius**2]
-    for _ in range(3):
-        ball = near[_squares(near, centre) < radius**2]
-        centre = ball.mean(axis=0) if len(ball) else centre
-    return centre
-
-
 def _excess(steps: Matrix, weights: Vector, centre: Vector, radius: float) -> tuple[float, float]:
     """The p-value of the ball's count, and its excess in standard errors."""
-    squares, dimension = _squares(steps, centre) / radius**2, len(centre)
+    squares, dimension = squared_distances(steps, centre) / radius**2, len(centre)
     within = squares < _SHELL**2
     squares, weights = squares[within], weights[within]
     inner = squares < 1
@@ -137,8 +125,3 @@ def _excess(steps: Matrix, weights: Vector, centre: Vector, radius: float) -> tu
     share = _SHELL**-dimension * weights.mean() / weights[inner].mean()
     few = bdtrc(inner.sum() - 1, len(squares), min(share, 1.0))  # exact where counts are small
     return float(max(ndtr(-z), few)), z
-
-
-def _squares(steps: Matrix, centre: Vector) -> Vector:
-    by_axis = ((steps[:, axis] - at) ** 2 for axis, at in enumerate(centre))
-    return sum(by_axis, np.zeros(len(steps)))

@@ -1,18 +1,15 @@
-"""The pairs of points that lie close together, found on a grid of cells."""
+"""The pairs of points that lie close together, with those across periodic edges and walls."""
 
-from itertools import product
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from unpaired._compile import compiled
-from unpaired._memory import require_memory
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.data.runs import owners
-from unpaired.geometry.field import Field
-
-_MOST_CELLS = 2**12  # on an axis, so that a batch and a cell fit in one integer
+from unpaired.geometry.cells import close_pairs, file_points
+from unpaired.geometry.field import FieldOfView
 
 
 class Pairs(NamedTuple):
@@ -24,7 +21,11 @@ class Pairs(NamedTuple):
 
 
 def find_pairs(
-    batches: Batches, field: Field, centre: Vector, radius: float, chosen: Indices | None = None
+    batches: Batches,
+    field: FieldOfView,
+    centre: Vector,
+    radius: float,
+    chosen: Indices | None = None,
 ) -> Pairs:
     """All steps within `radius` of `centre`, from every source or from the `chosen` ones."""
     chosen = np.arange(len(batches.sources)) if chosen is None else chosen
@@ -40,56 +41,21 @@ def pairs_between(
     source_batches: Indices,
     targets: Matrix,
     target_batches: Indices,
-    field: Field,
+    field: FieldOfView,
     centre: Vector,
     radius: float,
 ) -> Pairs:
     """`find_pairs` for points in any order, each with the number of its batch."""
-    starts = field.local(sources)
     ends, origins = field.images(field.local(targets), radius + np.abs(centre).max())
-    side = np.maximum(radius, field.size / _MOST_CELLS)
-    shape = np.ceil(field.size / side).astype(np.int64) + 3  # with an empty cell at each end
-    strides = np.cumprod(np.r_[1, shape])
-
-    def by_cell(points: Matrix, batch: Indices) -> tuple[Indices, Indices]:
-        cells = np.clip(points / side, 0, shape - 3).astype(np.int64) + 1
-        keys = cells @ strides[:-1] + batch * strides[-1]
-        order = np.argsort(keys)
-        return keys[order], order
-
-    keys, before = by_cell(starts + centre, source_batches)
-    end_keys, after = by_cell(ends, target_batches[origins])
-    # Three cells in a row are one run of the sorted targets.
-    rows = np.array([*product([0], *[(-1, 0, 1)] * (len(centre) - 1))]) @ strides[:-1]
-    first, last = (np.searchsorted(end_keys, keys + rows[:, None] + move) for move in (-1, 2))
-    room = int((last - first).sum()) + 1
-    require_memory(25 * room, f"{room:.2g} candidate pairs", "Use a shorter lag.")
-    found = Pairs(np.empty(room, np.int64), np.empty(room, np.int64), np.empty((room, len(centre))))
-    sides = starts[before], before, ends[after], origins[after]
-    count = _keep_close(*sides, first, last, tuple(centre), float(radius), found)
-    return Pairs(*(part[:count] for part in found))
-
-
-@compiled
-def _keep_close(
-    starts: Matrix,
-    sources: Indices,
-    ends: Matrix,
-    targets: Indices,
-    first: Indices,
-    last: Indices,
-    centre: tuple[float, ...],
-    radius: float,
-    found: Pairs,
-) -> int:
-    count = 0
-    for i in range(len(starts)):
-        for run in range(len(first)):
-            for j in range(first[run, i], last[run, i]):
-                square = 0.0
-                for axis in range(len(centre)):
-                    found.steps[count, axis] = step = ends[j, axis] - starts[i, axis]
-                    square += (step - centre[axis]) ** 2
-                found.sources[count], found.targets[count] = sources[i], targets[j]
-                count += square <= radius**2
-    return count
+    batches = target_batches[origins]
+    order = np.argsort(batches, kind="stable")
+    present, firsts = np.unique(batches[order], return_index=True)
+    offsets = np.r_[firsts, len(order), len(order)]  # the last batch is empty
+    places = np.searchsorted(present, source_batches)
+    places[np.r_[present, -1][places] != source_batches] = len(present)
+    unwrapped = replace(field, periodic=np.zeros(len(centre), bool))  # the images stand for that
+    table = file_points(ends[order], offsets, unwrapped, radius)
+    starts = np.ascontiguousarray(field.local(sources) + centre)
+    rows, found, steps = close_pairs(table, starts, places, np.full(starts.shape, float(radius)))
+    steps += centre
+    return Pairs(rows, origins[order][found], steps)

@@ -19,7 +19,7 @@ from unpaired.geometry.spaces import (
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class FieldOfView:
     """A box. Along each axis it wraps around, or else it has walls or open edges."""
 
     low: Vector
@@ -34,11 +34,18 @@ class Field:
 
     def local(self, points: Matrix) -> Matrix:
         """Coordinates from the low corner, within one period."""
-        shifted = points - self.low
-        return np.where(self.periodic, shifted % self.size, shifted)
+        return self.fold(points - self.low)
+
+    def fold(self, points: Matrix) -> Matrix:
+        """Local coordinates, brought within one period."""
+        if not self.periodic.any():
+            return points
+        return np.where(self.periodic, points % self.size, points)
 
     def wrap(self, steps: Matrix) -> Matrix:
         """The shortest equivalent of each step."""
+        if not self.periodic.any():
+            return steps
         return steps - self.periodic * self.size * np.rint(steps / self.size)
 
     def images(self, points: Matrix, reach: float) -> tuple[Matrix, Indices]:
@@ -61,7 +68,10 @@ class Field:
         return points, origins
 
 
-def field_of(batches: Batches, space: Space) -> Field:
+Field = FieldOfView
+
+
+def field_of(batches: Batches, space: Space) -> FieldOfView:
     """The space's own extent, or else the box that the points fill."""
     dimension = batches.sources.shape[1]
     if batches.targets.shape[1] != dimension or dimension > 3:
@@ -86,7 +96,7 @@ def field_of(batches: Batches, space: Space) -> Field:
             f"all points have the same coordinate on axis {margin.argmin() + 1}. "
             "Leave that column out, or check that the right columns were given."
         )
-    return Field(np.where(periods > 0, 0.0, low), size, periods > 0)
+    return FieldOfView(np.where(periods > 0, 0.0, low), size, periods > 0)
 
 
 def stacked(points: Matrix, batch: Indices, apart: float) -> Matrix:

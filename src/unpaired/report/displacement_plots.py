@@ -2,8 +2,8 @@
 
 from matplotlib.axes import Axes
 
-from unpaired.displacement.estimates import LEVEL
 from unpaired.displacement.law import DisplacementLaw, profile_of
+from unpaired.inference.sandwich import LEVEL
 from unpaired.report.style import BLUE, GREY, INK, axes_or_new, axis_label, plain
 from unpaired.transfer.parametric import ParametricFit
 

@@ -31,7 +31,7 @@ from matplotlib.figure import Figure
 
 from unpaired import __version__
 from unpaired._digits import with_digits
-from unpaired.displacement.estimates import Quantity
+from unpaired.inference.estimates import Quantity
 
 _DPI = 160
 _PIXELS_PER_INCH = 96

@@ -1,0 +1,1 @@
+"""What every job concludes with: patches, intervals, rivals, agreement and the test of fit."""
