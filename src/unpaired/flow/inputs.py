@@ -1,5 +1,6 @@
 """Tables and batches as the fit takes them."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from unpaired._errors import InputError
-from unpaired._types import Indices
+from unpaired._types import Indices, Matrix
 from unpaired.data.batches import Batches, layout_of, mapped, uneven_caveat
 from unpaired.data.runs import owners
 from unpaired.flow.movie import frames_of
@@ -19,7 +20,12 @@ _GEOGRAPHIC = (("lon", "lat"), ("longitude", "latitude"))
 
 
 class Input(NamedTuple):
-    """Batches, and the table whose rows their sources and targets are."""
+    """Batches, and the table whose rows their sources and targets are.
+
+    Attributes:
+        others: the columns of a file that have no role, row by row as in `table`.
+        features: the columns `feature_names` of every row, NaN where a value is missing.
+    """
 
     batches: Batches
     table: pd.DataFrame
@@ -28,11 +34,18 @@ class Input(NamedTuple):
     target_rows: Indices
     space: Space
     caveats: tuple[str, ...]
+    others: pd.DataFrame
+    feature_names: tuple[str, ...]
+    features: Matrix
 
 
-def take_points(points: Any, lag: int, space: Any) -> Input:
+def take_points(points: Any, lag: int, space: Any, features: Sequence[str] | None = ()) -> Input:
     """Pair the frames of a table. Groups and channels never share a batch."""
+    names = () if features is None else features
+    names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
     if isinstance(points, Batches):
+        if names:
+            raise InputError("Batches hold only coordinates. For features, give the table itself.")
         return _from_batches(points, lag, space)
     if isinstance(points, PointTable):
         table, coordinates, geographic = points.table, points.coordinates, points.geographic
@@ -64,6 +77,7 @@ def take_points(points: Any, lag: int, space: Any) -> Input:
     rows = Batches.from_frames(
         own, lag, coordinates=[*coordinates, "row"], group="group", time="time" if timed else None
     )
+    others = table[[]]
     return Input(
         mapped(rows, lambda side: side[:, :-1]),
         table,
@@ -72,7 +86,32 @@ def take_points(points: Any, lag: int, space: Any) -> Input:
         rows.targets[:, -1].astype(np.int64),
         Sphere() if space is None and geographic else require_space(space),
         (*caveats_of(points), *uneven_caveat(rows)),
+        others,
+        names,
+        feature_values(table, others, names),
     )
+
+
+def feature_values(table: pd.DataFrame, others: pd.DataFrame, names: Sequence[str]) -> Matrix:
+    """The named columns as numbers, (rows, names). Missing and infinite values are NaN."""
+    columns = dict(table.items()) | dict(others.items())
+    values = np.empty((len(table), len(names)))
+    for number, name in enumerate(names):
+        if name not in columns:
+            raise InputError(
+                f"there is no column {name!r} to tell particles apart by. Choose among "
+                f"{list(columns)}."
+            )
+        numbers = pd.to_numeric(columns[name], errors="coerce").to_numpy(
+            np.float64, na_value=np.nan
+        )
+        values[:, number] = np.where(np.isfinite(numbers), numbers, np.nan)
+        if columns[name].dtype.kind in "mM" or np.isnan(values[:, number]).all():
+            raise InputError(
+                f"the column {name!r} holds no numbers. A feature is a number that a particle "
+                "keeps from frame to frame, such as its area or brightness."
+            )
+    return values
 
 
 def _from_batches(batches: Batches, lag: int, space: Any) -> Input:
@@ -92,7 +131,9 @@ def _from_batches(batches: Batches, lag: int, space: Any) -> Input:
         sides.append(pd.DataFrame(columns | own))
     rows = np.arange(count), count + np.arange(len(batches.targets))
     caveats = (*batches.caveats, *uneven_caveat(batches))
-    return Input(batches, pd.concat(sides, ignore_index=True), names, *rows, space, caveats)
+    table = pd.concat(sides, ignore_index=True)
+    features = np.empty((len(table), 0))
+    return Input(batches, table, names, *rows, space, caveats, table[[]], (), features)
 
 
 def units_of(

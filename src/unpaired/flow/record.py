@@ -36,6 +36,8 @@ class Facts(NamedTuple):
     Attributes:
         unmatched_share: of the sources and of the targets.
         gain: the log-likelihood for each source, less that of unrelated frames.
+        rivals: a sentence for each other motion that was fitted, with its lead.
+        appearance: a sentence on how steady the features are, if any were given.
     """
 
     unmatched_share: tuple[float, float]
@@ -43,6 +45,8 @@ class Facts(NamedTuple):
     converged: bool
     uses_last_steps: bool
     warnings: tuple[str, ...]
+    rivals: tuple[str, ...] = ()
+    appearance: str = ""
 
 
 @dataclass(frozen=True, eq=False)
