@@ -1,6 +1,6 @@
 """Everything that a release offered is still there. Later releases may add, but never take away.
 
-`saved/surface.json` holds the facts that these tests gather, as they were at the release.
+Each `saved/surface*.json` holds the facts that these tests gather, as they were at a release.
 """
 
 import inspect
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
-from release import released_program
+from release import released_program, second_program
 
 import unpaired as up
 from unpaired.cli.app import app
@@ -66,13 +66,20 @@ PARTS = {
     "operators": lambda folder, cli: facts("", released_program.operators(folder)),
     "displacements": lambda folder, cli: facts("", released_program.displacements(folder)),
     "commands": lambda folder, cli: facts("", released_program.commands(folder, cli)),
+    "tables": lambda folder, cli: facts("", second_program.tables(folder)),
+    "flows": lambda folder, cli: facts("", second_program.flows(folder)),
+    "populations": lambda folder, cli: facts("", second_program.populations(folder)),
+    "partners": lambda folder, cli: facts("", second_program.partners(folder)),
+    "more commands": lambda folder, cli: facts("", second_program.commands(folder, cli)),
 }
+SURFACES = sorted((Path(__file__).parent / "saved").glob("surface*.json"))
 
 
 @pytest.mark.parametrize("part", PARTS)
 def test_nothing_released_is_missing(part, tmp_path, cli):
-    released = json.loads((Path(__file__).parent / "saved" / "surface.json").read_text("utf-8"))
-    assert sorted(set(released[part]) - set(PARTS[part](tmp_path, cli))) == []
+    released = {fact for s in SURFACES for fact in json.loads(s.read_text("utf-8")).get(part, ())}
+    assert released
+    assert sorted(released - set(PARTS[part](tmp_path, cli))) == []
 
 
 def test_the_error_and_the_warning_keep_their_bases():

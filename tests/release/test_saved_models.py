@@ -41,3 +41,31 @@ def test_a_saved_model_keeps_its_values_also_when_saved_again(path, tmp_path):
         assert found[1] == words
         for name, recorded in numbers.items():
             np.testing.assert_allclose(found[0][name], recorded, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+def flow_values(flow, x):
+    """The numbers of a flow at some places, and its links and tracks."""
+    links, tracks = flow.links(), flow.tracks()
+    numbers = {
+        "step": [flow.step(x), flow.step(x, 1), flow.step(x, stream=flow.streams - 1)],
+        "step_error": [flow.step_error(x), flow.step_error(x, 1)],
+        "covariance": flow.covariance(x),
+        "stream_shares": flow.stream_shares(x),
+        "covered": flow.covered(x),
+        "carry": flow.carry(x, 0, 2),
+        "fit": [flow.lag, flow.steady, flow.streams, flow.converged, *flow.unmatched_share],
+        **{f"links.{name}": links[name] for name in ("source", "target", "probability")},
+        **{f"tracks.{name}": tracks[name] for name in ("frame", "particle")},
+    }
+    return {name: np.asarray(part, float).tolist() for name, part in numbers.items()}
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("flow-*.npz")), ids=lambda path: path.stem)
+def test_a_saved_flow_keeps_its_field_and_its_tracks_also_when_saved_again(path, tmp_path):
+    x, columns, numbers = json.loads(path.with_suffix(".json").read_text("utf-8"))
+    up.load(path).save(tmp_path / "again.npz")
+    for flow in (up.load(path), up.load(tmp_path / "again.npz")):
+        found = flow_values(flow, x)
+        assert set(columns) <= set(flow.tracks())
+        for name, recorded in numbers.items():
+            np.testing.assert_allclose(found[name], recorded, rtol=1e-6, atol=1e-9, err_msg=name)
