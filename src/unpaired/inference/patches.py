@@ -141,8 +141,8 @@ def _quantiles(values: Vector, count: int) -> Vector:
 
 def _first_frames(frames: Indices, periods: int) -> Vector:
     """Periods of equal counts, except that a frame is never split and never a period twice."""
-    distinct = np.r_[np.unique(frames), np.full(periods, np.inf)]
-    numbers = np.arange(1, periods)
-    spare = max(len(distinct) - 2 * periods, 0)
-    ahead = np.searchsorted(distinct, _quantiles(frames, periods)) - numbers
-    return distinct[numbers + np.maximum.accumulate(ahead.clip(0, spare))]
+    distinct, counts = np.unique(frames, return_counts=True)
+    numbers, middles = np.arange(1, periods), np.cumsum(counts) - counts / 2
+    ahead = np.searchsorted(middles, numbers * len(frames) / periods) - numbers
+    ahead = np.maximum.accumulate(ahead.clip(0, max(len(distinct) - periods, 0)))
+    return np.r_[distinct, np.full(periods, np.inf)][numbers + ahead]
