@@ -98,7 +98,8 @@ def _gather(client: Any, futures: list[Any], needed: set[str]) -> list[Any]:
     since = time.monotonic()
     while True:
         try:
-            wait(futures, timeout=_POLL)
+            with client.as_current():  # `wait` takes no client, and there may be no default
+                wait(futures, timeout=_POLL)
             return client.gather(futures)
         except TimeoutError:
             workers = _workers(client)

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import re
 import secrets
 import shutil
 import signal
@@ -26,7 +25,6 @@ MANIFEST = ".unpaired.json"
 
 _SIGNS_OF_A_RESULT = (MANIFEST, "report.html", "model.npz")
 _STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
 @overload
@@ -40,7 +38,8 @@ def output_directory(out: Path | None, force: bool) -> Iterator[Any]:
     Enter it before the work starts: it refuses at once if `out` holds a result and `force` is
     false, or if `out` cannot be written. It yields None if `out` is None. An error, Ctrl-C or
     SIGTERM leaves `out` as it was. Files that an earlier run did not write, or that were edited
-    since, are never deleted.
+    since, are never deleted. If the finished files cannot move in, as when Windows holds one open
+    in another program, they go to a folder of their own, and the error names it.
     """
     if out is None:
         yield None
@@ -58,24 +57,20 @@ def output_directory(out: Path | None, force: bool) -> Iterator[Any]:
                     f"cannot write in {home}: {error.strerror}. Choose another --out."
                 ) from None
             yield scratch / "new"
-            _refuse_existing(out, force)
-            _publish(scratch, target)
+            try:
+                _refuse_existing(out, force)
+                _publish(scratch, target)
+            except (InputError, OSError) as error:
+                raise _set_aside(scratch / "new", target, error) from None
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:
-    """Write a table without its index. Text that a spreadsheet would run gets a leading quote."""
-    safe = table.copy()
-    for position, kind in enumerate(table.dtypes):
-        if kind.kind not in "biufcmM":
-            safe.isetitem(position, table.iloc[:, position].astype(object).map(_as_text))
-    safe.columns = [_as_text(name) for name in table.columns]
-    safe.to_csv(path, index=False, errors="backslashreplace", lineterminator="\r\n")
+    """`_tables.write_csv`, loaded on first use so that help is instant."""
+    from unpaired import _tables
 
-
-def _as_text(value: Any) -> Any:
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+    _tables.write_csv(table, path)
 
 
 def _refuse_existing(out: Path, force: bool) -> None:
@@ -85,6 +80,19 @@ def _refuse_existing(out: Path, force: bool) -> None:
         raise InputError(
             f"{out} already holds a result. Choose another --out, or add --force to replace it."
         )
+
+
+def _set_aside(finished: Path, out: Path, error: Exception) -> InputError:
+    """Keep a result that could not move into `out`, and say where it is."""
+    kept = _free_name(finished.parent.parent / "result", "new")
+    finished.rename(kept)
+    cause = f"{out} now holds another result"
+    if isinstance(error, OSError):
+        cause = f"{error.filename or out} could not be replaced ({error.strerror}), perhaps as "
+        cause += "another program has it open"
+    return InputError(
+        f"{cause}. The earlier result is unchanged, and the new one is complete in {kept}."
+    )
 
 
 def _publish(scratch: Path, out: Path) -> None:
@@ -98,7 +106,7 @@ def _publish(scratch: Path, out: Path) -> None:
     old.mkdir()
     ours = _earlier_files(out)
     foreign = [name for name in sums if name not in ours and os.path.lexists(out / name)]
-    kept = [(out / name, _free_name(out / name)) for name in foreign]
+    kept = [(out / name, _free_name(out / name, "kept")) for name in foreign]
     _move_all(
         [(out / name, old / name) for name in ours]
         + kept
@@ -147,8 +155,8 @@ def _checksum(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _free_name(path: Path) -> Path:
-    names = (path.with_stem(f"{path.stem}.kept-{i}") for i in count(1))
+def _free_name(path: Path, word: str) -> Path:
+    names = (path.with_stem(f"{path.stem}.{word}-{i}") for i in count(1))
     return next(name for name in names if not os.path.lexists(name))
 
 
