@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from joblib import Parallel, delayed
 
+from unpaired._advice import Option, advice
 from unpaired._compile import THREADS
 from unpaired._errors import InputError
 
@@ -17,6 +18,7 @@ _R = TypeVar("_R")
 _POLL = 1.0  # seconds between looks at the workers
 _RETRIES = 5
 _PATIENCE = 60  # seconds to wait for a worker that is missing or paused
+_REMEDY = advice("Add workers, or lower ", Option("memory"), " to well under each worker's limit.")
 
 
 def require_client(client: Any) -> Any:
@@ -68,7 +70,7 @@ class RemoteParts(Generic[_S]):
                 self.release()
         raise InputError(
             f"workers were lost {_RETRIES} times in one step, perhaps for lack of memory. "
-            "Add workers, or lower memory= to well under each worker's limit."
+            + _REMEDY
         )
 
     def release(self) -> None:
@@ -122,7 +124,7 @@ def _check_patience(since: float) -> None:
     if time.monotonic() - since > _PATIENCE:
         raise InputError(
             f"for {_PATIENCE} s the Dask cluster has had no workers, or they were paused for lack "
-            "of memory. Add workers, or lower memory= to well under each worker's limit."
+            "of memory. " + _REMEDY
         )
 
 

@@ -60,7 +60,7 @@ def test_bad_arrays_are_refused(xs, ys, message):
 
 
 def test_a_lag_with_no_pairs_suggests_one():
-    with pytest.raises(up.InputError, match=r"from 0 to 490 in steps of 10\. Try --lag 10"):
+    with pytest.raises(up.InputError, match=r"from 0 to 490 in steps of 10\. Try lag=10"):
         up.Batches.from_frames(movie(range(0, 500, 10)), 3)
 
 

@@ -4,8 +4,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import unpaired as up
-from unpaired.displacement.families import Family, Mixture, Separation
-from unpaired.displacement.neighbours import Neighbours
+from unpaired.displacement.families import Family, GaussianMixture, Separation
+from unpaired.displacement.neighbours import CandidateSteps
 from unpaired.geometry.close_pairs import find_pairs
 from unpaired.geometry.field import FieldOfView
 from unpaired.systems import TorusBlur, TorusJump, brownian_movie
@@ -189,8 +189,8 @@ def test_bad_input_is_refused(call, message):
 
 @pytest.mark.parametrize(("dimension", "populations"), [(1, 1), (2, 3), (3, 2)])
 def test_compiled_gaussian_slopes_agree_with_finite_differences(dimension, populations):
-    rng, family = np.random.default_rng(0), Mixture(dimension, populations)
-    near = Neighbours(rng.integers(20, size=300), rng.normal(size=(dimension, 300)), 20)
+    rng, family = np.random.default_rng(0), GaussianMixture(dimension, populations)
+    near = CandidateSteps(rng.integers(20, size=300), rng.normal(size=(dimension, 300)), 20)
 
     def plain(at):
         return Family.sums(family, near, at[:dimension], at[dimension:])

@@ -60,6 +60,7 @@ def flow_values(flow, x):
     return {name: np.asarray(part, float).tolist() for name, part in numbers.items()}
 
 
+@pytest.mark.filterwarnings("ignore::unpaired.UnpairedWarning")  # of a place outside the data
 @pytest.mark.parametrize("path", sorted(SAVED.glob("flow-*.npz")), ids=lambda path: path.stem)
 def test_a_saved_flow_keeps_its_field_and_its_tracks_also_when_saved_again(path, tmp_path):
     x, columns, numbers = json.loads(path.with_suffix(".json").read_text("utf-8"))

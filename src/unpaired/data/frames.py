@@ -6,6 +6,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.points import as_numbers, as_points
@@ -100,7 +101,9 @@ def _no_pairs(frames: Indices, groups: Indices, lag: int) -> str:
         return f"no two frames are {lag} apart: {each} one frame only. Give at least two frames."
     values, counts = np.unique(steps, return_counts=True)
     usual = values[counts.argmax()]
-    return (
+    return advice(
         f"no two frames are {lag} apart: frames run from {frames.min()} to {frames.max()} "
-        f"{'in' if len(values) == 1 else 'mostly in'} steps of {usual}. Try --lag {usual}."
+        f"{'in' if len(values) == 1 else 'mostly in'} steps of {usual}. Try ",
+        Option("lag", usual),
+        ".",
     )

@@ -9,24 +9,25 @@ from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches, layout_of
 from unpaired.data.runs import offsets_of, owners, ranges
 from unpaired.geometry.field import FieldOfView
+from unpaired.inference.rivals import DECISIVE, score_error
 
 _SAMPLE = 30_000  # targets that choose the bandwidth
 _SPARSE = 30  # points a frame; with fewer, a movie's frames share one background
 _MOST_CELLS = 2**22
 
 
-class Background(NamedTuple):
+class TargetBackground(NamedTuple):
     """The probability density of the background at each target. An even one has no `width`."""
 
     density: Vector
     width: float
 
 
-def estimate_background(batches: Batches, field: FieldOfView) -> Background:
+def estimate_background(batches: Batches, field: FieldOfView) -> TargetBackground:
     """A kernel estimate for each image, at the bandwidth that predicts left-out points best.
 
     The bandwidth stays above half the mean spacing, so that it cannot follow single molecules.
-    An even background is kept unless another is clearly better.
+    An even background is kept unless it loses to another.
     """
     points, sizes = field.local(batches.targets), batches.target_sizes
     movies = np.flatnonzero(np.diff(layout_of(batches).groups, prepend=-1))
@@ -42,17 +43,19 @@ def estimate_background(batches: Batches, field: FieldOfView) -> Background:
         others = _neighbours(sample, sizes[chosen], field, width)[0] * field.volume
         counts = np.repeat(sizes[chosen], sizes[chosen])
         gains = np.log((others + 0.02 * counts) / (1.02 * counts - 1))  # 2% are spread evenly
-        if gains.sum() > max(most, 2 * gains.std() * np.sqrt(repeats * len(gains))):
+        if gains.sum() > max(most, DECISIVE * score_error(gains) * np.sqrt(repeats)):
             best, most = width, gains.sum()
         elif gains.sum() < most - 0.05 * len(gains):
             break
         width /= np.sqrt(2)
     if best == np.inf:
-        return Background(np.full(len(points), 1 / field.volume), best)
+        return TargetBackground(np.full(len(points), 1 / field.volume), best)
     # Adding one point's worth makes the reciprocal, which weighs a pair against the background,
     # nearly unbiased: E 1 / (N + 1) ≈ 1 / E N.
     others, own = _neighbours(points, sizes, field, best)
-    return Background((others + own / 2 ** (len(field.size) / 2)) / np.repeat(sizes, sizes), best)
+    return TargetBackground(
+        (others + own / 2 ** (len(field.size) / 2)) / np.repeat(sizes, sizes), best
+    )
 
 
 def _neighbours(

@@ -11,7 +11,7 @@ from unpaired._types import Matrix, Vector
 from unpaired.data.batches import layout_of
 from unpaired.data.runs import owners
 from unpaired.displacement.families import Anisotropic, Family, Separation
-from unpaired.displacement.likelihood import Estimate
+from unpaired.displacement.likelihood import LawMaximum
 from unpaired.displacement.patches import source_patches
 from unpaired.geometry.close_pairs import find_pairs
 from unpaired.geometry.grids import rounded_normal
@@ -45,7 +45,7 @@ _TIME = (
 )
 
 
-def diagnose(estimate: Estimate, patches: Patches, reach: float) -> Misfit:
+def diagnose(estimate: LawMaximum, patches: Patches, reach: float) -> Misfit:
     """Test a fitted law. `reach` is the longest step worth looking at."""
     problem = estimate.problem
     _, _, shape = problem.split(estimate.parameters)
@@ -69,7 +69,7 @@ def diagnose(estimate: Estimate, patches: Patches, reach: float) -> Misfit:
 class _Probe:
     """The steps within `radius` of the drift, from a sample of the sources clear of the edges."""
 
-    def __init__(self, estimate: Estimate, patches: Patches, logs: Vector, radius: float):
+    def __init__(self, estimate: LawMaximum, patches: Patches, logs: Vector, radius: float):
         problem, scene = estimate.problem, estimate.problem.scene
         batches, field = scene.batches, scene.field
         self.estimate, self.patches = estimate, patches
@@ -134,9 +134,9 @@ def _shape_suspects(probe: _Probe, family: Family, shape: Vector) -> list[Contra
         cause = "steps are longer in one direction. Try model='anisotropic', or check the units"
         kernels, exact = law * stretches(white), family.components(shape)[1][-1]
         if gridded:  # rounding changes the variances, but each Gaussian still sums to 1
-            bends = 1.2 ** (np.eye(family.dimension)[1:] - np.eye(family.dimension)[0])
+            factors = 1.2 ** (np.eye(family.dimension)[1:] - np.eye(family.dimension)[0])
             kernels = np.array(
-                [probe.gaussian(exact * b) - probe.gaussian(exact / b) for b in bends]
+                [probe.gaussian(exact * b) - probe.gaussian(exact / b) for b in factors]
             )
         suspects.append(probe.contrasts(cause, kernels, 0.0, _SLIGHT))
     if gridded:  # a drift of part of a cell is lopsided

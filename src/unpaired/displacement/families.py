@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import i0e, softmax
 
 from unpaired._types import Matrix, Vector
-from unpaired.displacement.neighbours import Neighbours
+from unpaired.displacement.neighbours import CandidateSteps
 
 LOG_RANGE = 12.0
 """How far a log σ may move from the first guess."""
@@ -38,11 +38,11 @@ class Family(ABC):
     def components(self, shape: Vector) -> tuple[Vector, Matrix]:
         """Shares and per-axis standard deviations of Gaussians that make up or resemble the law."""
 
-    def sums(self, near: Neighbours, drift: Vector, shape: Vector) -> Vector:
+    def sums(self, near: CandidateSteps, drift: Vector, shape: Vector) -> Vector:
         """For each target, the density summed over the steps that lead to it."""
         return near.sums(lambda steps: self.density(steps, shape), drift)
 
-    def sums_and_slopes(self, near: Neighbours, drift: Vector, shape: Vector) -> Matrix:
+    def sums_and_slopes(self, near: CandidateSteps, drift: Vector, shape: Vector) -> Matrix:
         """`sums` in the first row, then its derivative by each parameter."""
         at, sums = np.r_[drift, shape], self.sums(near, drift, shape)
         moved = (np.split(at + nudge, [self.dimension]) for nudge in NUDGE * np.eye(len(at)))
@@ -90,7 +90,7 @@ class Anisotropic(Family):
 
 
 @dataclass(frozen=True)
-class Mixture(Family):
+class GaussianMixture(Family):
     """Isotropic Gaussian populations with one drift: log σ of each, then log odds of the shares."""
 
     populations: int = 1
@@ -103,10 +103,10 @@ class Mixture(Family):
         squares, (shares, sigmas) = _squares(steps), self.components(shape)
         return shares @ np.array([self._normal(squares, row[0]) for row in sigmas])
 
-    def sums(self, near: Neighbours, drift: Vector, shape: Vector) -> Vector:
+    def sums(self, near: CandidateSteps, drift: Vector, shape: Vector) -> Vector:
         return self.sums_and_slopes(near, drift, shape)[0]
 
-    def sums_and_slopes(self, near: Neighbours, drift: Vector, shape: Vector) -> Matrix:
+    def sums_and_slopes(self, near: CandidateSteps, drift: Vector, shape: Vector) -> Matrix:
         shares, sigmas = self._populations(shape)
         parts = np.array([near.gaussian_sums(drift, sigma) for sigma in sigmas])
         parts *= shares[:, None, None]

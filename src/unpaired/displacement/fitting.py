@@ -9,13 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError, warn
 from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches, is_closed, mapped, require_batches, uneven_caveat
 from unpaired.data.geography import LocalMap
 from unpaired.displacement.background import estimate_background
 from unpaired.displacement.diagnosis import diagnose
-from unpaired.displacement.families import LOG_RANGE, Anisotropic, Family, Mixture, Separation
+from unpaired.displacement.families import (
+    LOG_RANGE,
+    Anisotropic,
+    Family,
+    GaussianMixture,
+    Separation,
+)
 from unpaired.displacement.intervals import (
     mark_hidden_by_grid,
     mark_undetermined,
@@ -24,18 +31,19 @@ from unpaired.displacement.intervals import (
     sandwich_interval,
 )
 from unpaired.displacement.law import DisplacementLaw, misfit_text
-from unpaired.displacement.likelihood import Estimate, Problem, Scene, maximise
-from unpaired.displacement.nonparametric import Bumps
+from unpaired.displacement.likelihood import LawMaximum, ObservedBatches, PseudoLikelihood, maximise
+from unpaired.displacement.nonparametric import BumpMixture
 from unpaired.displacement.patches import patches_of, target_patches
 from unpaired.displacement.profile import pair_profile
 from unpaired.displacement.rounding import SMALLEST_SIGMA
-from unpaired.displacement.scan import Peak, scan
+from unpaired.displacement.scan import PairExcess, scan
 from unpaired.geometry.field import FieldOfView, field_of
 from unpaired.geometry.grids import dithered, grid_cells
 from unpaired.geometry.spaces import Box, Space, require_space
 from unpaired.inference.estimates import Quantity, quantity
 from unpaired.inference.misfit import Misfit
 from unpaired.inference.patches import Patches
+from unpaired.inference.rivals import Rival, compare, spanning
 from unpaired.inference.sandwich import LEVEL, margin
 
 _MODELS = ("gaussian", "anisotropic", "mixture", "separation", "nonparametric")
@@ -54,6 +62,10 @@ def fit_displacement(
 ) -> DisplacementLaw:
     """Estimate the law of y − x in 1 to 3 dimensions. A single pair of images is enough.
 
+    It maximises Σ log p(y) over the targets, where p(y) = φ Σᵢ g(y − xᵢ) / m + background for the
+    law g, the m sources xᵢ of the batch and the paired share φ. This is the functional J of Beier,
+    Bi, Sarrazin, Schmitzer and Steidl, with a background of points that have no partner.
+
     Args:
         batches: the data.
         space: `Box` or `Torus`. By default the field is the box that the points fill.
@@ -62,7 +74,8 @@ def fit_displacement(
         paired_fraction: the share of the sources that are seen again, or None to estimate it.
             Leaving through an open edge does not count against it.
         edges: "open" for a window on a larger sample, "walls" for reflecting ones. "auto" tries
-            walls too if the space is a `Box` or the counts never change, and keeps the likelier.
+            walls too if the space is a `Box` or the counts never change. It reports the likelier,
+            with intervals that span both unless one has lost.
         populations: for the mixture.
         seed: for the resamples behind the non-parametric law's intervals.
     """
@@ -79,11 +92,11 @@ def fit_displacement(
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedLaw:
     """A law with the estimate behind it. For the non-parametric law, that is a Gaussian pilot."""
 
     law: DisplacementLaw
-    estimate: Estimate
+    estimate: LawMaximum
     patches: Patches
 
     def influences(self, name: str, patches: Patches) -> tuple[Matrix, int]:
@@ -102,7 +115,7 @@ def fit_law(
     quiet: bool = False,
     hint: float = 0.0,
     tested: bool = False,
-) -> Fitted:
+) -> FittedLaw:
     """`fit_displacement`. It also gives the estimate behind the law.
 
     `hint` is a σ to start from as well if the fit finds a far smaller one. The test of fit is run
@@ -115,29 +128,21 @@ def fit_law(
     ratio = len(batches.sources) / len(batches.targets)
     share = None if paired is None else min(paired * ratio, 1.0)
 
-    estimate = _pilot(scene, peak, share, hint)
-    if (
-        edges == "auto"
-        and not field.periodic.all()
-        and (isinstance(space, Box) or is_closed(batches))
-    ):
-        walled = Problem(
-            replace(scene, field=replace(field, walls=True)),
-            estimate.problem.family,
-            estimate.problem.unit,
-        )
-        estimate = max(
-            estimate, maximise(walled, estimate.parameters, estimate.bounds), key=lambda e: e.total
-        )
+    pilot = _pilot(scene, peak, share, hint)
+    maxima = [pilot]
+    may_have_walls = not field.periodic.all() and (isinstance(space, Box) or is_closed(batches))
+    if edges == "auto" and may_have_walls:
+        maxima = _rival_edges(pilot)
     dimension = len(field.size)
     families = {
         "anisotropic": Anisotropic(dimension),
-        "mixture": Mixture(dimension, populations),
+        "mixture": GaussianMixture(dimension, populations),
         "separation": Separation(dimension),
     }
     if model in families:
-        estimate = _refit(estimate, families[model], peak, share)
+        maxima = [_refit(each, families[model], peak, share) for each in maxima]
 
+    estimate, *others = maxima
     scene, values = estimate.problem.scene, quantities_at(estimate.problem, estimate.parameters)
     patches = patches_of(batches, float(np.max(values["sigma"])))
     density: Callable[[Matrix], Vector]
@@ -147,7 +152,13 @@ def fit_law(
         )
         seen_density = density
     else:
-        quantities = {name: sandwich_interval(estimate, name, patches) for name in values}
+        quantities = {
+            name: spanning(
+                sandwich_interval(estimate, name, patches),
+                (sandwich_interval(other, name, patches) for other in others),
+            )
+            for name in values
+        }
         _, drift, shape = estimate.problem.split(estimate.parameters)
         problem = estimate.problem
         density, seen_density = (
@@ -161,7 +172,11 @@ def fit_law(
         notes = mark_undetermined(quantities, p_value, paired is not None)
         if p_value <= LEVEL and not estimate.converged:
             notes.append(
-                f"the {model} fit did not converge. Try a simpler model, or fix paired_fraction."
+                advice(
+                    f"the {model} fit did not converge. Try a simpler model, or give ",
+                    Option("paired_fraction"),
+                    ".",
+                )
             )
         if tested and p_value <= LEVEL and model != "nonparametric":
             misfit = diagnose(estimate, patches, peak.reach)
@@ -185,10 +200,12 @@ def fit_law(
         misfit.p_value,
         misfit.cause,
     )
-    return Fitted(law, estimate, patches)
+    return FittedLaw(law, estimate, patches)
 
 
-def _survey(batches: Batches, space: Space, walls: bool) -> tuple[Scene, Batches, Peak]:
+def _survey(
+    batches: Batches, space: Space, walls: bool
+) -> tuple[ObservedBatches, Batches, PairExcess]:
     """The scene, its points spread over the cells of any grid, and the scan of those."""
     field, spread = field_of(batches, space), batches
     cells = grid_cells(np.concatenate([batches.sources, batches.targets]))
@@ -201,7 +218,11 @@ def _survey(batches: Batches, space: Space, walls: bool) -> tuple[Scene, Batches
     background = estimate_background(spread, field)
     peak = scan(spread, field, background.width)
     coarse = np.where(cells > _FINE_GRID * peak.radius, cells, 0.0)
-    return Scene(batches, replace(field, walls=walls), background, tuple(coarse)), spread, peak
+    return (
+        ObservedBatches(batches, replace(field, walls=walls), background, tuple(coarse)),
+        spread,
+        peak,
+    )
 
 
 def _check(model: str, paired: Any, edges: str, populations: Any) -> None:
@@ -217,12 +238,18 @@ def _check(model: str, paired: Any, edges: str, populations: Any) -> None:
         raise InputError(f"populations is {populations!r}. Give 2, 3 or 4.")
 
 
-def _pilot(scene: Scene, peak: Peak, share: float | None, hint: float) -> Estimate:
+def _pilot(
+    scene: ObservedBatches, peak: PairExcess, share: float | None, hint: float
+) -> LawMaximum:
     """The isotropic Gaussian, started from the peak of the scan. Stuck particles may make that."""
 
-    def start_at(sigma: float) -> Estimate:
+    def start_at(sigma: float) -> LawMaximum:
         return _solve(
-            Problem(scene, Mixture(len(peak.centre)), sigma), peak.centre, 0.5, peak, share
+            PseudoLikelihood(scene, GaussianMixture(len(peak.centre)), sigma),
+            peak.centre,
+            0.5,
+            peak,
+            share,
         )
 
     found = start_at(peak.radius / 1.5)
@@ -231,21 +258,39 @@ def _pilot(scene: Scene, peak: Peak, share: float | None, hint: float) -> Estima
     return max(found, start_at(hint), key=lambda estimate: estimate.total)
 
 
-def _refit(pilot: Estimate, family: Family, peak: Peak, share: float | None) -> Estimate:
+def _rival_edges(pilot: LawMaximum) -> list[LawMaximum]:
+    """Of open edges and walls, those that have not lost, the likelier first."""
+    problem, scene = pilot.problem, pilot.problem.scene
+    boxed = replace(scene, field=replace(scene.field, walls=True))
+    walled = maximise(
+        PseudoLikelihood(boxed, problem.family, problem.unit), pilot.parameters, pilot.bounds
+    )
+    patches = patches_of(scene.batches, quantities_at(problem, pilot.parameters)["sigma"])
+    (open_scores, sizes), (wall_scores, _) = pilot.scores(patches), walled.scores(patches)
+    rivals = [Rival("open", pilot, open_scores), Rival("walls", walled, wall_scores)]
+    standing = sorted(compare(rivals, sizes).standing, key=lambda rival: -rival.merit)
+    return [rival.fit for rival in standing]
+
+
+def _refit(pilot: LawMaximum, family: Family, peak: PairExcess, share: float | None) -> LawMaximum:
     """Another family, started from the pilot."""
     paired, drift, shape = pilot.problem.split(pilot.parameters)
     unit = pilot.problem.unit * float(np.exp(shape[0]))
-    if isinstance(family, Mixture):  # the pilot may have settled on the fast or the slow ones
-        starts = [Problem(pilot.problem.scene, family, unit * factor) for factor in (1.0, 0.3)]
+    if isinstance(family, GaussianMixture):  # the pilot may have found the fast or the slow ones
+        starts = [
+            PseudoLikelihood(pilot.problem.scene, family, unit * factor) for factor in (1.0, 0.3)
+        ]
         return max(
             (_solve(p, drift, 0.9 * paired, peak, share) for p in starts), key=lambda e: e.total
         )
-    return _solve(Problem(pilot.problem.scene, family, unit), drift, 0.9 * paired, peak, share)
+    return _solve(
+        PseudoLikelihood(pilot.problem.scene, family, unit), drift, 0.9 * paired, peak, share
+    )
 
 
 def _solve(
-    problem: Problem, drift: Vector, paired: float, peak: Peak, share: float | None
-) -> Estimate:
+    problem: PseudoLikelihood, drift: Vector, paired: float, peak: PairExcess, share: float | None
+) -> LawMaximum:
     """σ stays within what the scan looked at, which bounds the number of candidate pairs."""
     batches = problem.scene.batches
     most = min(len(batches.sources) / len(batches.targets), 1 - 1e-6)
@@ -267,15 +312,15 @@ def _solve(
 
 
 def _nonparametric(
-    scene: Scene,
+    scene: ObservedBatches,
     pilot: dict[str, Any],
-    peak: Peak,
+    peak: PairExcess,
     patches: Patches,
     share: float | None,
     seed: int | None,
 ) -> tuple[dict[str, Quantity], Callable[[Matrix], Vector]]:
     batches = scene.batches
-    bumps = Bumps(
+    bumps = BumpMixture(
         scene,
         pilot["drift"],
         min(float(pilot["sigma"]), peak.radius) if peak.p_value < 1e-6 else peak.reach / 12,

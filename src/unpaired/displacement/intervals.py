@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from unpaired._types import Matrix, Vector
-from unpaired.displacement.likelihood import Estimate, Problem
+from unpaired.displacement.likelihood import LawMaximum, PseudoLikelihood
 from unpaired.displacement.rounding import SMALLEST_SIGMA
 from unpaired.inference.estimates import Quantity, p_text, quantity
 from unpaired.inference.patches import Patches
@@ -16,7 +16,7 @@ _POWERS = {"drift": 1, "msd": 2, "covariance": 2, "paired_fraction": 0, "shares"
 _SIGNED = ("drift", "covariance")
 
 
-def quantities_at(problem: Problem, parameters: Vector) -> dict[str, Any]:
+def quantities_at(problem: PseudoLikelihood, parameters: Vector) -> dict[str, Any]:
     """Every reported quantity at some parameters, in the data's units."""
     paired, drift, shape = problem.split(parameters)
     shares, sigmas = problem.family.components(shape)
@@ -32,7 +32,7 @@ def quantities_at(problem: Problem, parameters: Vector) -> dict[str, Any]:
 
 
 def quantity_influences(
-    estimate: Estimate, pick: Callable[[dict[str, Any]], Any], patches: Patches
+    estimate: LawMaximum, pick: Callable[[dict[str, Any]], Any], patches: Patches
 ) -> tuple[Matrix, int]:
     """How far each patch moves one quantity, and how many patches count."""
     at = estimate.parameters
@@ -45,7 +45,7 @@ def quantity_influences(
     return np.tensordot(influences, slopes, 1), count
 
 
-def sandwich_interval(estimate: Estimate, name: str, patches: Patches) -> Quantity:
+def sandwich_interval(estimate: LawMaximum, name: str, patches: Patches) -> Quantity:
     """By the delta method, on the scale where the estimate is closest to normal."""
     value = quantities_at(estimate.problem, estimate.parameters)[name]
     if name == "distance":
@@ -64,7 +64,7 @@ def sandwich_interval(estimate: Estimate, name: str, patches: Patches) -> Quanti
     )
 
 
-def _reach(pulls: Matrix, count: int, estimate: Estimate, patches: Patches) -> Any:
+def _reach(pulls: Matrix, count: int, estimate: LawMaximum, patches: Patches) -> Any:
     """How far a quantity can rise within the confidence ellipsoid, while at most all are paired."""
     paired = estimate.influences(patches)[0][:, 0]
     room = (estimate.bounds[0, 1] - estimate.parameters[0]) / (margin(paired, count) + 1e-300)

@@ -16,9 +16,9 @@ from scipy.special import ndtr
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
-from unpaired.displacement.background import Background
+from unpaired.displacement.background import TargetBackground
 from unpaired.displacement.families import NUDGE, Family
-from unpaired.displacement.neighbours import Neighbours
+from unpaired.displacement.neighbours import CandidateSteps
 from unpaired.displacement.patches import source_patches, target_patches
 from unpaired.displacement.rounding import Rounded
 from unpaired.geometry.close_pairs import find_pairs
@@ -44,12 +44,12 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class ObservedBatches:
     """The data, with everything about it that does not depend on the law."""
 
     batches: Batches
     field: FieldOfView
-    background: Background
+    background: TargetBackground
     cells: tuple[float, ...] = ()  # of the grid that the coordinates are rounded to, if any
 
     def inside(self, points: Matrix, drift: Vector, shares: Vector, sigmas: Matrix) -> Vector:
@@ -70,15 +70,27 @@ class Scene:
         ramps = z * ndtr(z) + np.exp(-np.minimum(z**2, 1400) / 2) / np.sqrt(2 * np.pi)
         return float(shares @ ((ramps[0] - 2 * ramps[1] + ramps[2]) * spread / size).prod(axis=1))
 
+    def by_patch(self, terms: Terms, patches: Patches) -> tuple[Matrix, Vector]:
+        """Each row of `terms` summed within each patch, and each patch's number of targets."""
+        count, targets = len(patches), target_patches(patches, self.batches)
+        arriving = totals_by(targets, terms.arriving, count)
+        if self.background.width == np.inf:  # an even background's mass goes by a tile's area
+            by_period = arriving.reshape(-1, *patches.shape).sum(axis=-1, keepdims=True)
+            areas = patches.tile_shares(self.field.low, self.field.size)
+            arriving = (by_period * areas[:, None]).reshape(-1, count)
+        staying = totals_by(source_patches(patches, self.batches), terms.staying, count)
+        sums = totals_by(targets, terms.logs, count) - staying + arriving
+        return sums, np.bincount(targets, minlength=count)
+
     @property
     def _open_axes(self) -> Indices:
         return np.flatnonzero(~(self.field.periodic | self.field.walls))
 
 
-class Problem:
+class PseudoLikelihood:
     """A family on a scene. The parameters are φ, then drift and shape in units of `unit`."""
 
-    def __init__(self, scene: Scene, family: Family, unit: float):
+    def __init__(self, scene: ObservedBatches, family: Family, unit: float):
         self.scene, self.family, self.unit = scene, family, unit
         self.recorded = self.as_recorded(family)
         batches = scene.batches
@@ -104,7 +116,7 @@ class Problem:
             self._centre, self._radius = drift, 1.15 * reach
             pairs = find_pairs(self.scene.batches, self.scene.field, drift, self._radius)
             steps = np.divide(pairs.steps.T, self.unit, order="C")
-            self._near = Neighbours(pairs.targets, steps, len(self._per_source))
+            self._near = CandidateSteps(pairs.targets, steps, len(self._per_source))
 
     def total(self, parameters: Vector) -> float:
         """The log-likelihood."""
@@ -145,10 +157,10 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class LawMaximum:
     """A maximum of the pseudo-likelihood, with each point's pull on it."""
 
-    problem: Problem
+    problem: PseudoLikelihood
     parameters: Vector
     bounds: Matrix
     total: float
@@ -163,26 +175,21 @@ class Estimate:
         although targets are not independent, as the pseudo-likelihood pretends.
         """
         if patches not in self._known:
-            self._known[patches] = self._sandwich(patches)
+            logs = self.slopes.logs
+            information = logs @ logs.T + 1e-9 * np.eye(len(logs))
+            scores, sizes = self.problem.scene.by_patch(self.slopes, patches)
+            self._known[patches] = influences(information, scores.T, sizes)
         return self._known[patches]
 
-    def _sandwich(self, patches: Patches) -> tuple[Matrix, int]:
-        scene, count = self.problem.scene, len(patches)
-        logs, staying, arriving = self.slopes
-        sources = source_patches(patches, scene.batches)
-        targets = target_patches(patches, scene.batches)
-        arrivals = totals_by(targets, arriving, count)
-        if scene.background.width == np.inf:  # an even background's mass goes by a tile's area
-            by_period = arrivals.reshape(-1, *patches.shape).sum(axis=-1, keepdims=True)
-            areas = patches.tile_shares(scene.field.low, scene.field.size)
-            arrivals = (by_period * areas[:, None]).reshape(-1, count)
-        scores = totals_by(targets, logs, count) - totals_by(sources, staying, count) + arrivals
-        information = logs @ logs.T + 1e-9 * np.eye(len(logs))
-        return influences(information, scores.T, np.bincount(targets, minlength=count))
+    def scores(self, patches: Patches) -> tuple[Vector, Vector]:
+        """The log-likelihood of each patch, and its number of targets."""
+        terms = Terms(*(part[None] for part in self.problem.terms(self.parameters)))
+        scores, sizes = self.problem.scene.by_patch(terms, patches)
+        return scores[0], sizes
 
 
 class Likelihood(Protocol):
-    """What `climb` needs of a problem. `Problem` documents each method."""
+    """What `climb` needs of a problem. `PseudoLikelihood` documents each method."""
 
     def cover(self, parameters: Vector) -> None: ...
 
@@ -191,10 +198,10 @@ class Likelihood(Protocol):
     def total_and_slopes(self, parameters: Vector, bounds: Matrix) -> tuple[float, Terms]: ...
 
 
-def maximise(problem: Problem, start: Vector, bounds: Matrix) -> Estimate:
+def maximise(problem: PseudoLikelihood, start: Vector, bounds: Matrix) -> LawMaximum:
     """The maximum of a problem's pseudo-likelihood."""
     parameters, total, slopes, converged = climb(problem, start, bounds)
-    return Estimate(problem, parameters, bounds, total, slopes, converged)
+    return LawMaximum(problem, parameters, bounds, total, slopes, converged)
 
 
 def climb(

@@ -11,7 +11,7 @@ from unpaired._types import Indices, Matrix, Vector
 _PAIRS_AT_ONCE = 2**16  # so that NumPy's intermediate arrays stay in the cache
 
 
-class Neighbours(NamedTuple):
+class CandidateSteps(NamedTuple):
     """Candidate steps of shape (d, pairs), the target of each, and the number of targets."""
 
     targets: Indices

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.displacement.likelihood import Scene
+from unpaired.displacement.likelihood import ObservedBatches
 from unpaired.geometry.close_pairs import find_pairs
 from unpaired.solvers.emml import Descent
 
@@ -22,7 +22,7 @@ _RESAMPLES = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class StepGrid:
     """Evenly spaced steps about a centre. It wraps around along the axes that it fills."""
 
     centre: Vector
@@ -63,16 +63,16 @@ class Grid:
         )
 
 
-class Bumps:
+class BumpMixture:
     """The pairs of a scene, binned on a grid, and EM on them."""
 
-    def __init__(self, scene: Scene, centre: Vector, sigma: float, reach: float):
+    def __init__(self, scene: ObservedBatches, centre: Vector, sigma: float, reach: float):
         field, batches, count = scene.field, scene.batches, _MOST_CELLS[len(centre)]
         half = min(max(reach, 4 * sigma), count * sigma / 8)
         count = min(count, 2 * int(5 * half / sigma) + 1)
         wraps = field.periodic & (half > 0.3 * field.size)
         cell = np.where(wraps, field.size, 2 * np.minimum(half, field.size / 2)) / count
-        self.grid = grid = Grid(centre, cell, count, wraps)
+        self.grid = grid = StepGrid(centre, cell, count, wraps)
         pairs = find_pairs(batches, field, centre, float(np.linalg.norm(cell * count / 2)))
         within = (np.abs(pairs.steps - centre) < cell * (count - 1 + wraps) / 2).all(axis=1)
         targets, at = pairs.targets[within], grid.position(pairs.steps[within])

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from unpaired._types import Matrix, Vector
-from unpaired.displacement.likelihood import Scene
+from unpaired.displacement.likelihood import ObservedBatches
 from unpaired.geometry.close_pairs import find_pairs
 from unpaired.inference.estimates import Quantity
 
 
 def pair_profile(
-    scene: Scene,
+    scene: ObservedBatches,
     quantities: dict[str, Quantity],
     density: Callable[[Matrix], Vector],
     unpaired_reach: float | None,

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from unpaired._types import Matrix, Vector
-from unpaired.displacement.families import Family, Mixture
+from unpaired.displacement.families import Family, GaussianMixture
 from unpaired.geometry.grids import (  # noqa: F401
     OFF_GRID,
     before_dithering,
@@ -45,7 +45,7 @@ class Rounded(Family):
 
     def _smoothed(self, steps: Matrix, shape: Vector) -> Vector:
         shares, sigmas = self.exact.components(shape)
-        if isinstance(self.exact, Mixture):
+        if isinstance(self.exact, GaussianMixture):
             return shares @ [rounded_normal(steps, row, np.array(self.cells)) for row in sigmas]
         rules = []
         for cell, sigma in zip(self.cells, sigmas.min(axis=0), strict=True):

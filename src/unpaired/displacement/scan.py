@@ -24,7 +24,7 @@ _SHELL = 3.0  # the shell ends at this many radii of the ball
 _SCALES = 16
 
 
-class Peak(NamedTuple):
+class PairExcess(NamedTuple):
     """The most telling excess of pairs."""
 
     p_value: float
@@ -33,7 +33,7 @@ class Peak(NamedTuple):
     reach: float  # the longest step that was looked at
 
 
-def scan(batches: Batches, field: FieldOfView, smoothness: float) -> Peak:
+def scan(batches: Batches, field: FieldOfView, smoothness: float) -> PairExcess:
     """Scan the steps, with a Bonferroni correction.
 
     `smoothness` is the background's bandwidth. No shell is wider than twice that.
@@ -47,7 +47,7 @@ def scan(batches: Batches, field: FieldOfView, smoothness: float) -> Peak:
     return peak
 
 
-def _scan(batches: Batches, field: FieldOfView, smoothness: float, chosen: Indices) -> Peak:
+def _scan(batches: Batches, field: FieldOfView, smoothness: float, chosen: Indices) -> PairExcess:
     reach, origin = _reach(batches, field, chosen), np.zeros(len(field.size))
     steps = find_pairs(batches, field, origin, reach, chosen).steps
     # Two points a step apart fit into the field less often, the longer the step.
@@ -69,7 +69,7 @@ def _scan(batches: Batches, field: FieldOfView, smoothness: float, chosen: Indic
     p_value = best[0][0]
     if field.periodic.all() and smoothness == np.inf:
         p_value = 2 * min(p_value, _fourier_test(batches, field, chosen))
-    return Peak(min(p_value, 1.0), best[1], float(best[2]), reach)
+    return PairExcess(min(p_value, 1.0), best[1], float(best[2]), reach)
 
 
 def _fourier_test(batches: Batches, field: FieldOfView, chosen: Indices) -> float:
