@@ -61,7 +61,7 @@ def test_known_names_need_no_guess(read, columns):
 def test_a_guess_skips_ids_counts_and_heights_and_is_passed_on(read, columns, header):
     batches = read(pd.DataFrame(columns).to_csv(index=False, header=header)).batches()
     assert batches.sources.tolist() == PLACES[:-12].tolist()
-    assert "--coordinates" in batches.take([0, 1]).caveats[0]
+    assert "coordinates=" in batches.take([0, 1]).caveats[0]
 
 
 def test_a_z_that_moves_is_kept(read):

@@ -20,6 +20,11 @@ TRACKS = [
 
 def version_5(variables):
     def plain(value):
+        if isinstance(value, tuple):
+            cells = np.empty((len(value), 1), object)
+            for i, cell in enumerate(value):
+                cells[i, 0] = plain(cell)
+            return cells
         if not isinstance(value, list):
             return value
         return np.array([tuple(s.values()) for s in value], [(name, object) for name in value[0]])
@@ -30,6 +35,12 @@ def version_5(variables):
 
 def version_73(variables):
     def put(group, name, value):
+        if isinstance(value, tuple):
+            refs = group.file.require_group("#refs#")
+            stored = [[put(refs, str(len(refs)), cell).ref for cell in value]]
+            item = group.create_dataset(name, data=stored, dtype=h5py.ref_dtype)
+            item.attrs["MATLAB_class"] = np.bytes_("cell")
+            return item
         if isinstance(value, dict | list):
             item = group.create_group(name)
             for field in value if isinstance(value, dict) else value[0]:
@@ -81,7 +92,7 @@ def test_refusals_name_the_cause(read, save, monkeypatch):
     two = save({"a": ROWS, "b": 2 * ROWS[:, 1:]})
     assert read(two, sheet="b").points.tolist() == (2 * ROWS[:, 1:]).tolist()
     for content, cause in (
-        (two, "--sheet a"),
+        (two, "sheet='a'"),
         (save({"n": 1.0}), "writetable"),
         (two[:190], "damaged"),
     ):
@@ -102,3 +113,47 @@ def test_table_objects_and_another_writers_tracks(tmp_path, save, monkeypatch):
     monkeypatch.setitem(sys.modules, "matio", None)
     with pytest.raises(up.InputError, match="pip install mat-io"):
         up.read_points(path)
+
+
+RNG = np.random.default_rng(0)
+WALKS = RNG.uniform(0, 100, (1, 12, 2)) + RNG.normal(0, 0.3, (8, 12, 2)).cumsum(axis=0)
+CLOUDS = [WALKS[0], WALKS[1, :7], WALKS[2, :0], WALKS[3, :9]]
+
+
+@pytest.mark.parametrize(
+    "frames",
+    [
+        tuple(CLOUDS),
+        tuple(cloud.T for cloud in CLOUDS),
+        tuple(np.column_stack([np.arange(len(cloud)), cloud]) for cloud in CLOUDS),
+        [{"x": cloud[:, :1], "y": cloud[:, 1:]} for cloud in CLOUDS],
+        [{"pos": cloud} for cloud in CLOUDS],
+        [{"pos": cloud, "frame": np.array([[i]])} for i, cloud in enumerate(CLOUDS)],
+        [{"xCoord": c * [1, 0], "yCoord": c[:, ::-1] * [1, 0]} for c in CLOUDS],
+        tuple([{"Centroid": p[None]} for p in cloud] or cloud for cloud in CLOUDS),
+    ],
+    ids=["cells", "across", "numbered", "x and y", "pos", "counted", "u-track", "regionprops"],
+)
+def test_an_element_for_each_frame(read, save, frames):
+    points = read(save({"movie": frames}))
+    assert points.table["frame"].tolist() == [0] * 12 + [1] * 7 + [3] * 9
+    np.testing.assert_array_equal(points.points, np.concatenate(CLOUDS))
+
+
+@pytest.mark.parametrize(
+    ("tracks", "frame_time"),
+    [
+        (
+            tuple(np.column_stack([0.05 * np.arange(8), walk]) for walk in WALKS.swapaxes(0, 1)),
+            0.05,
+        ),
+        (tuple(WALKS.swapaxes(0, 1)), None),
+        ([{"x": walk[:, :1], "y": walk[:, 1:]} for walk in WALKS.swapaxes(0, 1)], None),
+    ],
+    ids=["timed cells", "cells", "structs"],
+)
+def test_an_element_for_each_track_is_not_taken_for_a_frame(read, save, tracks, frame_time):
+    points = read(save({"tracks": tracks}), track=True)
+    assert (points.table["frame"].tolist(), points.frame_time) == ([*range(8)] * 12, frame_time)
+    assert points.table["track"].tolist() == np.repeat(range(12), 8).tolist()
+    np.testing.assert_array_equal(points.points, WALKS.swapaxes(0, 1).reshape(-1, 2))

@@ -6,6 +6,7 @@ import pytest
 
 import unpaired as up
 from unpaired.data.batches import mapped, uneven_caveat
+from unpaired.reading.table import caveats_of
 
 FRAMES = np.repeat(np.arange(60), 2)
 UNEVEN = np.r_[0, np.cumsum([0.5] * 30 + [2.0] * 29)][FRAMES]
@@ -64,3 +65,69 @@ def test_movies_keep_their_own_frame_times(tmp_path):
 def test_a_time_step_does_not_renumber_counted_frames(read):
     points = read(movie(), time_step=0.03)
     assert (points.table.frame.tolist(), points.frame_time) == (FRAMES.tolist(), 0.03)
+
+
+def passes(times, count=30, same=True):
+    """The same slow particles at each time, or others at every second one."""
+    rng = np.random.default_rng(0)
+    homes = rng.uniform(0, 100, (2, count, 2))
+    clouds = [
+        homes[0 if same else i % 2] + rng.normal(0, 0.3, (count, 2)) for i in range(len(times))
+    ]
+    return pd.DataFrame(np.concatenate(clouds), columns=["x", "y"]).assign(
+        t=np.repeat(times, count)
+    )
+
+
+@pytest.mark.parametrize("burst", [[0, 0.06], [0, 0.0004], [0, 0.01, 0.02, 0.03, 0.04]])
+def test_snapshots_close_in_time_stay_apart(read, burst):
+    times = np.add.outer(np.arange(10.0), burst).ravel()
+    points = read(passes(times))
+    assert (points.table.groupby("frame").size().tolist(), caveats_of(points)) == (
+        [30] * len(times),
+        (),
+    )
+
+
+def test_two_passes_a_day_keep_their_times(data_dir):
+    points = up.read_points(data_dir / "hard-cases/two-passes-a-day.csv")
+    assert points.summary()["frames"] == 20
+    assert points.batches().durations[:2].tolist() == [43 * 60, 22 * 3600 + 55 * 60]
+
+
+def test_times_are_not_pooled_in_silence(read):
+    tiles = passes(np.add.outer(np.arange(10.0), [0, 0.06]).ravel(), same=False)
+    points = read(tiles)
+    assert points.summary()["frames"] == 10
+    assert "up to 0.06 apart share a frame" in caveats_of(points)[0]
+    assert caveats_of(read(tiles, time_step=1)) == ()
+    jittered = passes(np.arange(10.0))
+    points = read(jittered.assign(t=jittered.t + np.random.default_rng(0).uniform(0, 0.1, 300)))
+    assert (points.summary()["frames"], caveats_of(points)) == (10, ())
+    assert "share a frame" in points.notes[-1]
+
+
+MOMENTS = pd.Timestamp("2024-01-30") + pd.to_timedelta(6 * FRAMES, "h")
+
+
+@pytest.mark.parametrize(
+    ("columns", "frame_time", "unit"),
+    [
+        ({"day": 7 * FRAMES}, 7, "d"),
+        ({"Day": 0.25 * FRAMES}, 0.25, "d"),
+        ({"day": FRAMES // 4, "hour": MOMENTS.hour}, 21600, "s"),
+        ({"date": MOMENTS.date, "time": MOMENTS.strftime("%H:%M")}, 21600, "s"),
+        ({"date": MOMENTS.date, "time": MOMENTS.strftime("%I:%M:%S %p")}, 21600, "s"),
+        ({name: getattr(MOMENTS, name) for name in ("year", "month", "day", "hour")}, 21600, "s"),
+    ],
+)
+def test_days_and_times_spread_over_columns(read, columns, frame_time, unit):
+    points = read(movie(**columns).drop(columns="frame"))
+    assert points.table.frame.tolist() == FRAMES.tolist()
+    assert (points.frame_time, points.time_unit) == (frame_time, unit)
+
+
+def test_a_day_that_is_a_label_is_no_time(read):
+    still = movie(day=np.where(FRAMES < 30, "Mon", "Tue")).drop(columns="frame")
+    assert "frame" not in read(still).table
+    assert "group='day'" in caveats_of(read(movie(day=[1, 2] * 60)))[0]

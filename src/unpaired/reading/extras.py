@@ -10,7 +10,7 @@ import pandas as pd
 
 from unpaired._errors import InputError
 from unpaired._types import Indices, Matrix
-from unpaired.reading.names import LENGTH_UNITS, split_name
+from unpaired.reading.names import LENGTH_UNITS, ROLES, split_name
 from unpaired.reading.table import PointTable
 
 # The standard error of a position. An axis or "xy" may stand before or after the word.
@@ -35,9 +35,17 @@ def other_columns(points: PointTable) -> pd.DataFrame:
     return (others if others.index.equals(index) else others.loc[index]).rename(columns=clashes)
 
 
+def _measurements(points: PointTable) -> pd.DataFrame:
+    """The other columns, and those such as a located spot's size that the table holds itself."""
+    own = points._table.drop(columns=[*points.coordinates, *ROLES, "time"], errors="ignore")
+    return (
+        pd.concat([own, other_columns(points)], axis=1) if own.shape[1] else other_columns(points)
+    )
+
+
 def feature_columns(points: PointTable | pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """Columns as floats, by their exact names or but for case, spaces and unit."""
-    table = other_columns(points) if isinstance(points, PointTable) else points
+    table = _measurements(points) if isinstance(points, PointTable) else points
     numeric = [name for name in table if pd.api.types.is_numeric_dtype(table[name])]
     found = {}
     for name in names:
@@ -67,7 +75,7 @@ def uncertainty_of(
     converted counts as none.
     """
     if isinstance(points, PointTable):
-        table, units = other_columns(points), points._extras.units
+        table, units = _measurements(points), points._extras.units
         axes, unit, pixel = coordinates or points.coordinates, points.unit, points.pixel_size
     else:
         table, units, unit, pixel = points, {}, None, None

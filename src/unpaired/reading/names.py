@@ -24,8 +24,9 @@ TIMES = (
     *("t", "time", "positiont", "timestamp", "datetime", "date", "seconds", "times"),
     *("elapsedtime", "timeelapsed", "relativetime", "acquisitiontime"),
 )
+DAYS = ("day", "days")
 ROLES = {
-    "frame": (*FRAME_NUMBERS, *TIMES, "slice", "fr"),
+    "frame": (*FRAME_NUMBERS, *TIMES, "slice", "fr", *DAYS),
     "channel": ("channel", "channelindex", "channelname", "channelid", "ch", "colour", "color"),
     "group": (
         "group",
@@ -61,13 +62,16 @@ _SPELLINGS = {
     "m": "meter metre",
     "km": "",
     "px": "pix pixel",
-    "deg": "° degree degrees_east degrees_north",
+    "deg": "° degree degrees_east degrees_north degree_east degree_north",
     "rad": "radian",
     "s": "sec second",
+    "ps": "picosecond",
+    "ns": "nanosecond",
     "µs": "us μs microsecond",
     "ms": "msec millisecond",
     "min": "minute",
     "h": "hr hour",
+    "d": "day",
     "frame": "fr",
 }
 _UNITS = {
@@ -76,11 +80,14 @@ _UNITS = {
     for word in words.split()
     for end in ("", "s")
 }
-_UNITS |= {unit: unit for unit in _SPELLINGS}
+# A lone d is as often a diameter or a dimension.
+_UNITS |= {unit: unit for unit in _SPELLINGS if unit != "d"}
 # Each in nanometres.
 LENGTH_UNITS = {"nm": 1.0, "µm": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9, "km": 1e12}
 # Each in seconds.
 TIME_UNITS = {
+    "ps": 1e-12,
+    "ns": 1e-9,
     "µs": 1e-6,
     "ms": 1e-3,
     "s": 1.0,

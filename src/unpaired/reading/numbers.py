@@ -7,6 +7,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 
 _NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([.,' ’]\d{3})+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?")
@@ -47,8 +48,12 @@ def decimal_mark(cells: Iterable[object], delimiter: str | None) -> str:
     commas = [text for text in unsure if "," in text]
     if commas and delimiter != ";":
         raise InputError(
-            f"{commas[0]!r} could have a decimal comma or a thousands mark. "
-            "Say which with --decimal , or --decimal ."
+            advice(
+                f"{commas[0]!r} could have a decimal comma or a thousands mark. Say which with ",
+                Option("decimal", ","),
+                " or ",
+                Option("decimal", "."),
+            )
         )
     return "," if commas else "."
 

@@ -10,24 +10,23 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired._types import Vector
 from unpaired.reading.containers.header import is_blank
 from unpaired.reading.meaning.columns import Columns
 from unpaired.reading.meaning.roles import assign_roles
-from unpaired.reading.names import FRAME_NUMBERS, TIME_UNITS, split_name, words_of
-from unpaired.reading.numbers import is_whole, tidied, to_numbers
+from unpaired.reading.names import DAYS, FRAME_NUMBERS, split_name
+from unpaired.reading.numbers import is_whole, tidied
 from unpaired.reading.sheet import NoPoints, Sheet
 from unpaired.reading.table import Extras, PointTable, SkippedRow
-from unpaired.reading.times import Clock, clock_of, frames_of, moments_of
+from unpaired.reading.timing import number_frames, read_clock, times_in, whole_times
 
 _NO_TRACK = ("none", "nan", "na", "n/a", "null")
 _SUMMARY = re.compile(r"\s*(total|sum|mean|average|sd|min|max)\W*", re.IGNORECASE)
 _FOOT = 6  # rows at the end in which a summary may stand
-_WORDS = {"seconds": "s", "day": "d", "days": "d"}  # that alone do not make frame numbers times
 _FILL = 1e30  # programs mark missing values with huge ones, such as 9.97e36
 _DEGREES = (720, 90)  # a longitude may be unwrapped; beyond these, a value marks a missing fix
-_LARGEST_FRAME = 2**39  # larger whole numbers are times since 1970
 
 
 class Request(NamedTuple):
@@ -54,7 +53,13 @@ def points_of(sheet: Sheet, path: Path, request: Request) -> PointTable:
     if "frame" in columns:
         is_counted = roles.time and split_name(columns["frame"])[0] in FRAME_NUMBERS
         date_format = None if is_counted else request.date_format
-        table["frame"], time_unit = _times(sheet, columns["frame"], date_format)
+        if request.roles["frame"] is None:
+            table["frame"], time_unit = whole_times(sheet, names, columns["frame"], date_format)
+        else:
+            table["frame"], time_unit = times_in(sheet, columns["frame"], date_format)
+    elif request.roles["frame"] == "row" or (_is_series(sheet, request) and len(table.columns) > 3):
+        table["frame"] = np.arange(len(table))
+        sheet.notes.append("Its rows are read as the successive times of one trajectory.")
     usable = table.abs() < _FILL
     for name, most in zip(roles.coordinates, _DEGREES if roles.geographic else (), strict=False):
         usable[name] &= table[name].abs() <= most
@@ -65,22 +70,32 @@ def points_of(sheet: Sheet, path: Path, request: Request) -> PointTable:
             if labels[located].notna().any():
                 table[role], usable[role] = labels, labels.notna() | (role == "track")
             elif request.roles[role]:
-                raise InputError(f"{columns[role]} holds no {role} in any row. Leave out --{role}.")
+                raise InputError(
+                    advice(
+                        f"{columns[role]} holds no {role} in any row. Leave out ", Option(role), "."
+                    )
+                )
             else:
                 del columns[role]
     good = usable.all(axis=1).to_numpy(bool)
     skipped = sorted(sheet.broken + _reasons(cells[~good], usable[~good], columns))
     _require_points(int(good.sum()), skipped)
     table = (table if good.all() else table[good]).reset_index(drop=True)
+    is_timed = "frame" in columns and (time_unit or not is_whole(table["frame"]))
+    times = table["frame"].to_numpy() if is_timed else None
     if "frame" not in table:
         if sheet.frame is not None and request.roles["frame"] is None:
             table["frame"] = sheet.frame
+    elif "frame" not in columns:
+        sheet.frame_time = request.time_step
     elif (
-        not _number_frames(table, sheet, columns["frame"], time_unit, request.time_step)
+        not number_frames(table, sheet, columns["frame"], time_unit, request.time_step)
         and roles.time
-        and _read_clock(table, sheet, roles.time, good, request.date_format)
+        and read_clock(table, sheet, roles.time, good, request.date_format)
     ):
         columns["time"] = roles.time
+    if request.roles["frame"] is None and "frame" in columns:
+        _note_other_days(sheet, names, table, columns, good)
     return PointTable(
         table,
         tuple(roles.coordinates),
@@ -97,8 +112,33 @@ def points_of(sheet: Sheet, path: Path, request: Request) -> PointTable:
         roles.geographic,
         tuple(sheet.guesses),
         _merged_rows(sheet, names, good),
-        _extras(sheet, table, columns, good, names),
+        _extras(sheet, table, columns, good, names)._replace(times=times),
+        "frame" not in table and _is_series(sheet, request),
     )
+
+
+def _note_other_days(
+    sheet: Sheet, names: Columns, table: pd.DataFrame, columns: Mapping[str, str], good: Vector
+) -> None:
+    """Times and frame numbers that start anew each day would pool the days."""
+    keys = [table[role].to_numpy() for role in ("group", "frame") if role in table]
+    for column in names.named("date", *DAYS):
+        if column in columns.values() or sheet.dates is not None:
+            continue
+        days = pd.Series(pd.factorize(sheet.cells[column])[0][good]).groupby(keys).nunique()
+        if (days > 1).mean() > 0.5:
+            sheet.guesses.append(
+                advice(
+                    f"most frames hold rows that differ in {column}. If those are separate movies, "
+                    "give ",
+                    Option("group", column),
+                    ".",
+                )
+            )
+
+
+def _is_series(sheet: Sheet, request: Request) -> bool:
+    return sheet.is_series and request.roles["frame"] is None
 
 
 def _extras(
@@ -119,7 +159,7 @@ def _extras(
         used = used | {columns[role]} if is_same else used - {columns[role]}
     others = {c: tidied(kept(cells[c]), sheet.decimal) for c in cells if c not in used}
     edges = None
-    if sheet.edges is not None and columns.get("track") in (None, sheet.lineage):
+    if sheet.edges is not None and columns.get("track") in (None, sheet.roles["track"]):
         edges = cells.index[rows].get_indexer(sheet.edges.ravel()).reshape(-1, 2)
         edges = edges[(edges >= 0).all(axis=1)]
     own = names.format.units if names.format else {}
@@ -167,85 +207,18 @@ def _require_points(count: int, skipped: list[tuple[int, str]]) -> None:
         raise NoPoints("the table has no rows. Export it again.")
     if not count or len(skipped) > max(count, 20):
         raise InputError(
-            "most rows hold no usable point (line {}: {}). Check --coordinates, --frame, --decimal "
-            "and --delimiter.".format(*skipped[0])
+            advice(
+                "most rows hold no usable point (line {}: {}). Check ".format(*skipped[0]),
+                Option("coordinates"),
+                ", ",
+                Option("frame"),
+                ", ",
+                Option("decimal"),
+                " and ",
+                Option("delimiter"),
+                ".",
+            )
         )
-
-
-def _times(sheet: Sheet, column: str, date_format: str | None) -> tuple[pd.Series, str | None]:
-    """A column of frame numbers, times or dates as numbers, and their unit if it is a time's."""
-    cells = sheet.cells[column]
-    if cells.dtype.kind == "m":
-        return cells.dt.total_seconds(), "s"
-    numbers = to_numbers(cells, sheet.decimal) if cells.dtype.kind != "M" else cells.isna() * np.nan
-    is_dated = date_format or numbers.notna().sum() < 0.5 * cells.notna().sum()
-    if is_dated and (moments := moments_of(cells, date_format)).notna().any():
-        if moments.dtype.kind == "M":
-            sheet.dates, moments = moments, moments - moments.min()
-        return moments.dt.total_seconds(), "s"
-    unit = sheet.unit(column)
-    return numbers, unit if unit in TIME_UNITS else None
-
-
-def _number_frames(
-    table: pd.DataFrame, sheet: Sheet, column: str, unit: str | None, step: float | None
-) -> bool:
-    """Make the frames whole numbers, and say whether that has settled their times too."""
-    times = table["frame"].to_numpy()
-    whole = sheet.cells[column].dtype.kind in "iu" or is_whole(table["frame"])
-    if whole and not unit and max(times.max(), -times.min()) <= _LARGEST_FRAME:
-        # A step that the frame numbers do not follow can only be the time from one to the next.
-        is_counted = split_name(column)[0] in FRAME_NUMBERS
-        if not step or (is_counted and (step % 1 or np.any((times - times[0]) % step))):
-            table["frame"] = times.astype(np.int64)
-            if step:
-                _set_clock(table, sheet, Clock(step, None), None)
-            return bool(step)
-    table["frame"], clock = frames_of(times, _codes(table, "group"), step)
-    _set_clock(table, sheet, clock, unit)
-    sheet.notes.append(f"The times in {column} are numbered as frames from 0.")
-    if step and clock.times is not None:
-        sheet.guesses.append(
-            f"the times in {column} are rounded to steps of {step:g}, which they do not follow, so "
-            "a frame may hold a particle twice, or miss it. Resample the positions at fixed times."
-        )
-    return True
-
-
-def _read_clock(
-    table: pd.DataFrame, sheet: Sheet, column: str, good: Vector, date_format: str | None
-) -> bool:
-    """Take the times of the frames from a column, and say whether it was of use."""
-    try:
-        times, unit = _times(sheet, column, date_format)
-    except InputError as error:
-        sheet.notes.append(f"{column} is not used: {error}")
-        return False
-    movies = _codes(table, "group", "channel")
-    clock = clock_of(times.to_numpy()[good], table["frame"].to_numpy(), movies)
-    if clock is None:
-        if times.nunique() > 1 and table["frame"].nunique() > 1:
-            sheet.notes.append(f"{column} is not used, as it does not rise with each frame.")
-        return False
-    unit = unit or next((_WORDS[word] for word in words_of(column) if word in _WORDS), None)
-    if unit is None and (clock.frame_time == 1 or (clock.frame_time and sheet.frame_time)):
-        return False  # it repeats the frame numbers, or what the file says with a unit
-    _set_clock(table, sheet, clock, unit or sheet.time_unit)
-    sheet.notes.append(f"The frames' times are taken from {column}.")
-    return True
-
-
-def _set_clock(table: pd.DataFrame, sheet: Sheet, clock: Clock, unit: str | None) -> None:
-    sheet.frame_time, sheet.time_unit = clock.frame_time, unit
-    if clock.times is not None:
-        table["time"] = clock.times
-        sheet.notes.append("The frames are not evenly spaced in time.")
-
-
-def _codes(table: pd.DataFrame, *roles: str) -> Vector:
-    """A number for each combination of labels."""
-    keys = [role for role in roles if role in table]
-    return table.groupby(keys).ngroup().to_numpy() if keys else np.zeros(len(table), int)
 
 
 def _labels(column: pd.Series, located: pd.Series, is_track: bool) -> pd.Series:

@@ -1,11 +1,11 @@
 """A file's cells before any column has a meaning, and the limits on what is read."""
 
-import shlex
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired._types import Indices
 from unpaired.reading.names import split_name
@@ -47,7 +47,11 @@ class Sheet:
     pixel_size: float | None = None
     dates: pd.Series | None = None  # of each line, once a column has been read as dates
     edges: Indices | None = None  # pairs of lines that the file links
-    lineage: str | None = None  # the column of the tracks that those edges form
+    # Where the format itself says what its columns mean:
+    coordinates: list[str] = field(default_factory=list)
+    roles: dict[str, str] = field(default_factory=dict)  # its edges form the "track"
+    is_guessed: bool = False  # whether those coordinates are only the likeliest
+    is_series: bool = False  # whether its rows seem to be the times of one trajectory
 
     def numbers(self, column: str, rows: int | None = None) -> pd.Series:
         """A column, or its first rows, as floats."""
@@ -76,7 +80,7 @@ def choose(names: list[str], wanted: str | None, what: str) -> str:
     if not names:
         raise InputError(f"it holds no {what}. Export the points as CSV.")
     raise InputError(
-        f"its {what} are {names}. Choose one, such as --sheet {shlex.quote(names[0])}."
+        advice(f"its {what} are {names}. Choose one, such as ", Option("sheet", names[0]), ".")
     )
 
 

@@ -10,8 +10,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError, warn
-from unpaired._types import Indices, Matrix
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.data.geography import LocalMap, unit_vectors
 from unpaired.reading.names import FRAME_NUMBERS, split_name
@@ -36,12 +37,14 @@ class Extras(NamedTuple):
         units: of those columns, where the file says so elsewhere than in their names.
         dates: in UTC.
         edges: (k, 2) pairs of rows that the file links, in either order.
+        times: those that were numbered as frames, until the tables of several files are joined.
     """
 
     columns: pd.DataFrame | None = None
     units: Mapping[str, str] = {}
     dates: pd.Series | None = None
     edges: Indices | None = None
+    times: Vector | None = None
 
     def links(self, table: pd.DataFrame, lag: int) -> Indices | None:
         """Positions in `table` of the ends of each chain of edges that spans `lag` frames."""
@@ -97,6 +100,7 @@ class PointTable:
     _guesses: tuple[str, ...] = ()
     _merged: int = 0  # rows that stand for several frames' localizations
     _extras: Extras = Extras()  # noqa: RUF009 (it is immutable)
+    _is_series: bool = False  # it has no frames, and its rows seem to be successive times
 
     @property
     def table(self) -> pd.DataFrame:
@@ -122,6 +126,8 @@ class PointTable:
         Groups and channels never share a batch. If track ids were asked for, each batch is one
         known pair (or one family, where a track divides).
         """
+        if self._is_series:
+            return as_series(self).batches(lag)
         table = self._table
         require_movie(self)
         if "track" in table and (loose := table["track"].isna()).any():
@@ -251,23 +257,51 @@ def caveats_of(data: object, motion: bool = True) -> tuple[str, ...]:
     return data._guesses + (merged,) * bool(motion and data._merged)
 
 
+def as_series(points: PointTable) -> PointTable:
+    """The table with a frame for each row, if its rows seem to be the times of a trajectory."""
+    if not points._is_series:
+        return points
+    guess = advice(
+        "there is no frame column, and successive rows are alike, so they are taken as the times "
+        "of one trajectory. Confirm that with ",
+        Option("frame", "row"),
+        ".",
+    )
+    table = points._table.assign(frame=np.arange(len(points)))
+    return replace(points, _table=table, _is_series=False, _guesses=(*points._guesses, guess))
+
+
 def require_movie(points: PointTable) -> None:
-    """Refuse points that have no frames to pair, with the flag that would give them some."""
+    """Refuse points that have no frames to pair, with the option that would give them some."""
     if "frame" not in points._table:
         if any(split_name(column)[0] in FRAME_NUMBERS for column in points.file_columns):
             raise InputError(
-                f"{points.files[0]} is read without frames, since its rows are whole molecules or "
-                "--frame none was given. Motion needs the localizations of each frame."
+                advice(
+                    f"{points.files[0]} is read without frames, since its rows are whole "
+                    "molecules or ",
+                    Option("frame", False),
+                    " was given. Motion needs the localizations of each frame.",
+                )
             )
         raise InputError(
-            f"{points.files[0]} has no frame column among {list(points.file_columns)}. "
-            "Name it with --frame, or give one file for each frame."
+            advice(
+                f"{points.files[0]} has no frame column among {list(points.file_columns)}. "
+                "Name it with ",
+                Option("frame"),
+                ", or give one file for each frame. If its rows are successive times, give ",
+                Option("frame", "row"),
+                ".",
+            )
         )
     for role in ("group", "track"):
         if role in points.columns and _is_one_frame_each(points._table, role):
             raise InputError(
-                f"each {points.columns[role]} holds one frame only, so it cannot be the {role}. "
-                f"Give --{role} none."
+                advice(
+                    f"each {points.columns[role]} holds one frame only, so it cannot be the "
+                    f"{role}. Give ",
+                    Option(role, False),
+                    ".",
+                )
             )
 
 

@@ -2,13 +2,15 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
-from unpaired._types import Vector
+from unpaired._types import Indices, Vector
 
 _JITTER = 0.3  # of a step
 _SAME_STEP = 0.1  # steps that differ by less than this share count as one frame time
@@ -35,9 +37,12 @@ def moments_of(column: pd.Series, date_format: str | None) -> pd.Series:
         day_first = first.max() > 12 or (parts[1].iloc[0] == "." and second.max() <= 12)
         if not day_first and second.max() <= 12 and len(parts.drop_duplicates()) > 1:
             raise InputError(
-                f"the date {text[parts.index[0]]!r} on line {parts.index[0]} could have the day or "
-                "the month first. Say which, such as "
-                f"--date-format '{_day_first(text[parts.index[0]])}'."
+                advice(
+                    f"the date {text[parts.index[0]]!r} on line {parts.index[0]} could have the "
+                    "day or the month first. Say which, such as ",
+                    Option("date_format", _day_first(text[parts.index[0]])),
+                    ".",
+                )
             )
     codes, distinct = pd.factorize(text, use_na_sentinel=False)
     timed = [
@@ -65,11 +70,14 @@ def _day_first(date: str) -> str:
     return re.sub("[AP]M$", "%p", re.sub("{}", lambda _: next(fields, ""), pattern))
 
 
-def frames_of(times: Vector, groups: Vector, step: float | None) -> tuple[Vector, Clock]:
+def frames_of(
+    times: Vector, groups: Vector, step: float | None, may_pool: Callable[[Indices], bool]
+) -> tuple[Vector, Clock]:
     """Frame numbers from 0 in each group, and when the frames were taken.
 
     Evenly spaced times are numbered by their spacing, so that gaps stay gaps. Others are rounded
     to the `step` if there is one, and else numbered in turn if most of them hold several points.
+    `may_pool` is asked whether the times that would share a frame number are one snapshot.
     """
     order = np.lexsort((times, groups))
     gaps, starts = (
@@ -98,6 +106,8 @@ def frames_of(times: Vector, groups: Vector, step: float | None) -> tuple[Vector
             passed = np.cumsum(counts)
             frames = np.empty(len(times), np.int64)
             frames[order] = np.repeat(passed - np.maximum.accumulate(passed * starts[fresh]), sizes)
+            if not step and spread > 0 and not may_pool(frames):
+                continue
             mean = float(f"{jumps.sum() / max(counts.sum(), 1):.9g}")
             return frames, Clock(step or mean, None)
     if step:
@@ -110,9 +120,14 @@ def frames_of(times: Vector, groups: Vector, step: float | None) -> tuple[Vector
         ranks = pd.Series(times).groupby(groups).rank(method="dense")
         return ranks.to_numpy(np.int64) - 1, Clock(None, times)
     raise InputError(
-        f"its times are not evenly spaced to within {_JITTER:.0%} of a step: they are from "
-        f"{positive[0]:.3g} to {positive[-1]:.3g} apart. Round them to a step, such as with "
-        f"--time-step {typical[-1]:.2g}, or name a column of frame numbers with --frame."
+        advice(
+            f"its times are not evenly spaced to within {_JITTER:.0%} of a step: they are from "
+            f"{positive[0]:.3g} to {positive[-1]:.3g} apart. Round them to a step, such as with ",
+            Option("time_step", float(f"{typical[-1]:.2g}")),
+            ", or name a column of frame numbers with ",
+            Option("frame"),
+            ".",
+        )
     )
 
 

@@ -1,6 +1,7 @@
 """Binary tables: NumPy, Parquet and HDF5."""
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from unpaired._errors import InputError
+from unpaired.reading.containers.stacks import stacked_sheet
 from unpaired.reading.names import is_known
+from unpaired.reading.order import rows_are_times
 from unpaired.reading.sheet import (
     MOST_DEPTH,
     Sheet,
@@ -18,14 +21,30 @@ from unpaired.reading.sheet import (
     require_width,
 )
 
+_MYPTV = {"dataset", "offsets", "counts"}
+
 
 def read_npz(data: bytes, wanted: str | None) -> Sheet:
-    """Arrays named like columns, or else one array."""
+    """Arrays named like columns, a numbered list of matrices, or else one array."""
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
         if wanted is None and sum(map(is_known, arrays)) > 1:
             columns = {name: arrays[name] for name in arrays if is_known(name)}
             return numbered_sheet(pd.DataFrame(columns), "NumPy")
+        if wanted is None and (matrices := _numbered_matrices(arrays)):
+            return stacked_sheet(matrices, "NumPy", "array")
         return array_sheet(arrays[choose(list(arrays), wanted, "arrays")], "NumPy")
+
+
+def _numbered_matrices(arrays: Any) -> list[Any]:
+    """Matrices of one width whose names differ by a number, as `np.savez(path, *list)` gives."""
+    names = {name: re.fullmatch(r"(\D*)(\d+)", name) for name in arrays}
+    numbers = {name: int(found[2]) for name, found in names.items() if found}
+    stems = {found and found[1] for found in names.values()}
+    if len(numbers) < 2 or len(stems) > 1:
+        return []
+    matrices = [arrays[name] for name in sorted(numbers, key=numbers.__getitem__)]
+    kinds = {(m.ndim, m.shape[1:], m.dtype.kind in "iuf") for m in matrices if m.size}
+    return matrices if len(kinds) == 1 and kinds.pop()[::2] == (2, True) else []
 
 
 def read_parquet(data: bytes) -> Sheet:
@@ -42,7 +61,7 @@ def read_parquet(data: bytes) -> Sheet:
 
 
 def array_sheet(array: Any, kind: str) -> Sheet:
-    """Named fields, (points, columns) or (frames, points, axes)."""
+    """Named fields, (points, columns), (frames, points, axes) or (trajectories, time, features)."""
     if array.dtype.names:
         return numbered_sheet(
             pd.DataFrame(
@@ -61,6 +80,12 @@ def array_sheet(array: Any, kind: str) -> Sheet:
             "The array is read as (frame, point, axis), with the axes in the order x, y, z."
         )
         return sheet
+    if array.ndim == 3 and array.size and array.dtype.kind in "iuf":
+        is_time_first = array.shape[0] > array.shape[1]  # there are more times than trajectories
+        if rows_are_times(runs := list(array.swapaxes(0, 1) if is_time_first else array)):
+            return stacked_sheet(runs, kind, "trajectory")
+    if array.ndim == 1 and array.dtype.kind == "f" and rows_are_times([array[:, None]]):
+        array = array[:, None]
     if array.ndim != 2:
         raise InputError(
             f"its array has shape {array.shape}. Give (points, columns) or (frames, points, axes)."
@@ -72,7 +97,7 @@ def array_sheet(array: Any, kind: str) -> Sheet:
 
 
 def read_hdf5(data: bytes, path: Path, wanted: str | None) -> Sheet:
-    """One dataset of an HDF5 file: by default Picasso's, or the only one."""
+    """One dataset of an HDF5 file: by default Picasso's or MyPTV's, or the only one."""
     import h5py
 
     with h5py.File(io.BytesIO(data)) as file:
@@ -81,7 +106,9 @@ def read_hdf5(data: bytes, path: Path, wanted: str | None) -> Sheet:
         tables = [
             n for n in names if n.count("/") < MOST_DEPTH and isinstance(file[n], h5py.Dataset)
         ]
-        table = file[choose(tables, wanted or ("locs" if "locs" in tables else None), "tables")]
+        usual = "locs" if "locs" in tables else "dataset" if set(tables) == _MYPTV else None
+        tables.sort(key=lambda name: -(file[name].size or 0))  # a hint names the first
+        table = file[choose(tables, wanted or usual, "tables")]
         require_inside(table)
         require_size(table.nbytes)
         sheet = array_sheet(table[()], "HDF5")

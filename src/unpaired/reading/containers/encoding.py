@@ -2,6 +2,7 @@
 
 import codecs
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 
 _MARKS = {
@@ -44,14 +45,19 @@ def _wide_encoding(data: bytes) -> str | None:
 
 def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     """UTF-8 with plain line ends, and a note if the encoding had to be guessed."""
-    notes, encoding = [], encoding or _wide_encoding(data)
+    notes: list[str] = []
+    encoding = encoding or _wide_encoding(data)
     try:
         if encoding is not None or not data.isascii():
             data = data.decode(encoding or "utf-8").lstrip("\ufeff").encode()
     except (LookupError, UnicodeError) as error:
         if encoding is not None:
             raise InputError(
-                f"it is not text in {encoding} ({error}). Give the right --encoding."
+                advice(
+                    f"it is not text in {encoding} ({error}). Give the right ",
+                    Option("encoding"),
+                    ".",
+                )
             ) from None
         text = data.decode("utf-8", "ignore")  # a few stray bytes do not make UTF-8 a code page
         if len(data) - len(text.encode()) < len(text.encode()) - len(text):
@@ -61,7 +67,11 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         else:
             data = data.decode("cp1252", "replace").encode()
             notes.append(
-                "The file is not UTF-8 and is read as Windows-1252. For another, give --encoding."
+                advice(
+                    "The file is not UTF-8 and is read as Windows-1252. For another, give ",
+                    Option("encoding"),
+                    ".",
+                )
             )
 
     if b"\r" in data:

@@ -1,7 +1,7 @@
 """MATLAB's .mat files: version 5 (which -v6 and -v7 also write) and version 7.3.
 
-Both become the same tree: numeric arrays, a dict for a struct, and a list of dicts for an array
-of structs. Anything else, such as text, cells and objects, becomes None. Only `table`
+Both become the same tree: numeric arrays, a dict for a struct, a list of dicts for an array
+of structs, and a tuple for a cell array. Anything else, such as text, becomes None. Only `table`
 objects are read, by the mat-io package, since MATLAB does not document them.
 """
 
@@ -11,47 +11,52 @@ import struct
 import tempfile
 import warnings
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired.reading.containers.arrays import array_sheet, require_inside
-from unpaired.reading.names import is_known, split_name
+from unpaired.reading.containers.structs import candidates
 from unpaired.reading.sheet import Sheet, choose, numbered_sheet, require_size
 
 _DEPTH = 3  # of structs within structs; points lie no deeper, and references may form a circle
 _COMPRESSED = 15  # the type of a version 5 element
-_POSITIONS = ("xy", "xyz", "pos", "position", "positions", "coords", "coordinates", "centroid")
 _NUMERIC = (b"double", b"single", b"int", b"uint")
-_WHOLE_FILE = "all variables"
 _OBJECTS = "#subsystem#"  # stands among the variables of a file that holds objects
 
 
 def read_matlab(data: bytes, wanted: str | None) -> Sheet:
-    """A matrix, vectors named like columns, a struct of them, or a struct for each track."""
+    """A matrix, vectors named like columns, a struct of them, or one of those for each frame."""
     variables = _version_73(data) if data.startswith(b"\x89HDF", 512) else _version_5(data)
-    found = dict(_tables(variables, ""))
+    found = dict(candidates(variables, ""))
     if _OBJECTS in variables:
-        found |= _table_objects(data, needed=not found or wanted not in (None, *found))
+        tables = _table_objects(data, needed=not found or wanted not in (None, *found))
+        found |= {name: numbered_sheet(table, "MATLAB") for name, table in tables.items()}
     if not found:
         raise InputError(
-            "it holds no table, matrix, vectors or struct of points. Cell arrays are not read: "
-            "join their cells with vertcat, or save the points with writetable."
+            "it holds no table, matrix, vectors, struct or cell array of points. Save the points "
+            "with writetable."
         )
-    named = [name for name, value in found.items() if isinstance(value, pd.DataFrame)]
-    if wanted is None and "trackedPar" in named:
-        named = ["trackedPar"]
-    name = choose(named if named and wanted is None else list(found), wanted, "variables")
-    sheet = _matrix(found[name]) if name not in named else numbered_sheet(found[name], "MATLAB")
+    # A lone matrix may be anything, such as an image, so whatever has more structure goes first.
+    likely = [name for name, value in found.items() if isinstance(value, Sheet) and value.named]
+    likely = likely or [name for name, value in found.items() if isinstance(value, Sheet)]
+    if "trackedPar" in likely:
+        likely = ["trackedPar"]
+    name = choose(likely if likely and wanted is None else list(found), wanted, "variables")
+    sheet = found[name] if isinstance(found[name], Sheet) else _matrix(found[name])
     if name == "trackedPar":
         sheet.kind, sheet.units = "Spot-On MATLAB", {"x": "µm", "y": "µm", "TimeStamp": "s"}
-        sheet.notes.append("Spot-On's positions are in µm. For another unit, give --unit.")
+        sheet.notes.append(
+            advice("Spot-On's positions are in µm. For another unit, give ", Option("unit"), ".")
+        )
     if len(found) > 1 and wanted is None:
-        sheet.notes.append(f"Of {list(found)}, {name} is read. For another, give --sheet.")
+        sheet.notes.append(
+            advice(f"Of {list(found)}, {name} is read. For another, give ", Option("sheet"), ".")
+        )
     return sheet
 
 
@@ -82,58 +87,6 @@ def _matrix(array: Any) -> Sheet:
     sheet = array_sheet(array.T if across else array, "MATLAB")
     sheet.notes += ["Each column of the matrix is read as a point."] * across
     return sheet
-
-
-def _tables(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    """Whatever could be the points, by its name in MATLAB."""
-    if isinstance(value, np.ndarray):
-        if value.ndim in (2, 3) and min(value.shape[:2]) > 1:
-            yield name, value
-    elif value and (table := _stacked(value if isinstance(value, list) else [value])) is not None:
-        yield name or _WHOLE_FILE, table
-    elif isinstance(value, dict):
-        for field, inner in value.items():
-            yield from _tables(inner, f"{name}.{field}" if name else field)
-
-
-def _stacked(structs: list[dict[str, Any]]) -> pd.DataFrame | None:
-    """The rows of all structs. Each that holds several rows is a track."""
-    fields = list(structs[0])
-    positions = next((field for field in fields if split_name(field)[0] in _POSITIONS), None)
-    known = [field for field in fields if is_known(field)]
-    if bool(positions) + len(known) < 2:
-        return None
-    parts = [part for each in structs if (part := _columns(each, positions, known))]
-    if not parts:
-        return None
-    sizes = [len(next(iter(part.values()))) for part in parts]
-    if sum(sizes) == 1:
-        return None  # settings, such as a frame count and a time
-    shared = [name for name in parts[0] if all(name in part for part in parts)]
-    table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in shared})
-    if len(structs) > 1 and max(sizes) > 1 and "track" not in table:
-        table["track"] = np.repeat(np.arange(1, len(parts) + 1), sizes)
-    return table
-
-
-def _columns(fields: dict[str, Any], positions: str | None, known: list[str]) -> dict[str, Any]:
-    """The fields of one struct that have a value for each of its points."""
-    arrays = {n: a for n, a in fields.items() if isinstance(a, np.ndarray) and a.size}
-    columns = {}
-    if positions in arrays and arrays[positions].shape[1:] in ((2,), (3,)):
-        columns = dict(zip("xyz", arrays[positions].T, strict=False))
-    vectors = {name: a.ravel() for name, a in arrays.items() if a.size == max(a.shape)}
-    size = (
-        len(columns["x"])
-        if columns
-        else max((vectors[n].size for n in known if n in vectors), default=0)
-    )
-    for name, vector in vectors.items():
-        if name != positions and vector.size == size:
-            columns.setdefault(name, vector)
-        elif name in known and vector.size == 1 and size:
-            columns.setdefault(name, np.repeat(vector, size))
-    return columns
 
 
 def _version_5(data: bytes) -> dict[str, Any]:
@@ -173,6 +126,8 @@ def _plain(value: Any, depth: int) -> Any:
             for each in value.ravel(order="F")
         ]
         return structs[0] if len(structs) == 1 else structs
+    if value.dtype == object and depth:
+        return tuple(_plain(cell, depth - 1) for cell in value.ravel(order="F"))
     if value.dtype.kind not in "iuf":
         return None
     return value.astype(value.dtype.newbyteorder("="), copy=False)
@@ -200,6 +155,8 @@ class _Hdf5:
 
         kind = item.attrs.get("MATLAB_class", b"struct")
         kind = kind.encode() if isinstance(kind, str) else kind
+        if isinstance(item, h5py.Dataset) and kind == b"cell" and item.dtype == object and depth:
+            return tuple(self._cell(cell, depth - 1) for cell in self._read(item).ravel())
         if isinstance(item, h5py.Dataset):
             is_numeric = kind.startswith(_NUMERIC) and "MATLAB_empty" not in item.attrs
             return self._read(item).T if is_numeric and item.dtype.kind in "iuf" else None
@@ -225,6 +182,10 @@ class _Hdf5:
     def _read(self, dataset: Any) -> Any:
         self.admit(dataset)
         return np.atleast_2d(dataset[()])
+
+    def _cell(self, reference: Any, depth: int) -> Any:
+        array = self._referred(reference)
+        return self.value(self._file[reference], depth) if array is None else array
 
     def _referred(self, reference: Any) -> Any:
         """A numeric array by h5py's low-level calls, since a movie has one for each track."""

@@ -12,7 +12,10 @@ import numpy as np
 from unpaired._errors import InputError
 from unpaired.reading.containers.arrays import array_sheet, read_hdf5, read_npz, read_parquet
 from unpaired.reading.containers.encoding import is_binary, to_utf8
+from unpaired.reading.containers.geff import read_geff
 from unpaired.reading.containers.matlab import read_matlab
+from unpaired.reading.containers.myptv import name_myptv
+from unpaired.reading.containers.netcdf import is_netcdf, read_netcdf
 from unpaired.reading.containers.text import read_text
 from unpaired.reading.containers.trackmate import read_trackmate
 from unpaired.reading.containers.workbook import read_workbook
@@ -41,19 +44,26 @@ _NOT_READ = {
     (b"\x1f\x8b", b"BZh91", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"Rar!\x1a"): (
         "packed twice, or by another program than gzip. Unpack it."
     ),
+    (b"CDF\x05",): "NetCDF in its rare CDF-5 form. Save it as NetCDF-4.",
     (b"%PDF-",): f"a PDF document. {_EXPORT}",
 }
 
 
 def open_sheet(path: Path, parsing: Parsing) -> Sheet:
     """The cells of a file of any supported kind."""
-    require_size(path.stat().st_size)
-    data = path.read_bytes()
     try:
-        return _by_content(_gunzip(data) if data.startswith(b"\x1f\x8b") else data, path, parsing)
+        if path.is_dir():
+            return read_geff(path)
+        require_size(path.stat().st_size)
+        data = path.read_bytes()
+        sheet = _by_content(_gunzip(data) if data.startswith(b"\x1f\x8b") else data, path, parsing)
+        name_myptv(sheet)
+        return sheet
     except InputError:
         raise
     except _DAMAGE as error:
+        if isinstance(error, OSError) and error.filename:  # it could not be opened at all
+            raise
         raise InputError(
             f"it is damaged, or uses pickle or XML entities, which are not read ({error}). Export "
             "it again."
@@ -69,6 +79,8 @@ def _by_content(data: bytes, path: Path, parsing: Parsing) -> Sheet:
         return array_sheet(np.load(io.BytesIO(data), allow_pickle=False), "NumPy")
     if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
         return read_parquet(data)
+    if is_netcdf(data):
+        return read_netcdf(data)
     if data.startswith(b"\x89HDF"):
         return read_hdf5(data, path, parsing.sheet)
     if data.startswith(b"MATLAB ") and data[126:128] in (b"IM", b"MI"):

@@ -83,4 +83,4 @@ def _link(sheet: Sheet, edges: list[tuple[str | None, str | None, Any]]) -> None
     ends = pd.concat([tidied(found[end], ".").map(lines) for end in found.columns[:2]], axis=1)
     tracks = pd.Series(found["track"].to_numpy().repeat(2), ends.to_numpy(float).ravel())
     table["TRACK_ID"] = tracks[~tracks.index.duplicated()].reindex(table.index)
-    sheet.edges, sheet.lineage = ends.dropna().to_numpy("int64"), "TRACK_ID"
+    sheet.edges, sheet.roles["track"] = ends.dropna().to_numpy("int64"), "TRACK_ID"

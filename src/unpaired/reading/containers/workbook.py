@@ -4,6 +4,7 @@ import io
 
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired.reading.containers.header import find_header
 from unpaired.reading.names import is_known
@@ -38,7 +39,6 @@ def read_workbook(data: bytes, parsing: Parsing) -> Sheet:
     )
     cells = pd.DataFrame(list(rows), columns=header.names)
     cells.index += header.start + 1
-    notes = header.notes + [f"The sheet {title!r} is read. For another, give --sheet."] * (
-        len(book.worksheets) > 1
-    )
+    other = advice(f"The sheet {title!r} is read. For another, give ", Option("sheet"), ".")
+    notes = header.notes + [other] * (len(book.worksheets) > 1)
     return Sheet(cells, "xlsx", header.named, parsing.decimal, header.units, notes=notes)

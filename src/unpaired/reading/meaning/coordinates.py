@@ -3,10 +3,10 @@
 Names decide where they can. Whatever is inferred from the values instead is recorded as a guess.
 """
 
-import shlex
-
+import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired.reading.meaning.columns import Columns
 from unpaired.reading.names import (
@@ -21,6 +21,7 @@ from unpaired.reading.names import (
     words_of,
 )
 from unpaired.reading.numbers import is_whole, varies
+from unpaired.reading.order import rows_are_times
 from unpaired.reading.sheet import SAMPLE, Sheet
 
 _CENTRES = ("center", "centre", "centroid", "position", "location", "pos", "coord", "com")
@@ -28,9 +29,9 @@ _ANGLES = ["phi", "psi"]  # of a peptide's backbone
 _IDS = (*ROLES["track"], "persid", "person", "personid", "pedestrian", "pedestrianid", "agent")
 
 
-def flag_for(columns: list[str]) -> str:
-    """The flag that chooses these coordinates, as it is typed."""
-    return f"--coordinates {shlex.quote(','.join(columns))}"
+def choosing(columns: list[str]) -> Option:
+    """The option that chooses these coordinates."""
+    return Option("coordinates", ",".join(columns))
 
 
 def by_name(sheet: Sheet, columns: Columns, others: dict[str, str]) -> list[str]:
@@ -41,7 +42,7 @@ def by_name(sheet: Sheet, columns: Columns, others: dict[str, str]) -> list[str]
     found = [columns.named(name) for name in own] or [columns.named(*s) for s in AXES.values()]
     if not found[0] and (places := longitude_and_latitude(columns.all)):
         if not all(map(is_known, places)):
-            sheet.guesses.append(_no_x(places, []))
+            sheet.guesses.append(no_x(places, []))
         return places
     if not any(found):
         found = _centres(sheet, columns)
@@ -75,8 +76,11 @@ def _one_each(sheet: Sheet, found: list[list[str]]) -> list[str]:
     several = max(map(len, present)) > 1
     if repeated or present != found[: len(present)] or not distinct or (several and not shared):
         raise InputError(
-            f"its coordinates are unclear among {names}. Name them, such as "
-            f"{flag_for([axis[0] for axis in present])}."
+            advice(
+                f"its coordinates are unclear among {names}. Name them, such as ",
+                choosing([axis[0] for axis in present]),
+                ".",
+            )
         )
     if not several:
         return [axis[0] for axis in present]
@@ -90,7 +94,7 @@ def _centres(sheet: Sheet, columns: Columns) -> list[list[str]]:
     for word in _CENTRES:
         found = [columns.named(f"*{word}{axis}") for axis in "xyz"]
         if found[0] and found[1]:
-            sheet.guesses.append(_no_x([names[0] for names in found if names], []))
+            sheet.guesses.append(no_x([names[0] for names in found if names], []))
             return found
     return []
 
@@ -106,9 +110,14 @@ def _without_height(
     if not is_fixed_by(sheet, chosen, keys):
         return chosen
     sheet.guesses.append(
-        f"the column {chosen[2]} never changes within one {ids[0]}, so it is taken as a body "
-        f"height and left out. Give {flag_for(chosen[:2])} to confirm that, or "
-        f"{flag_for(chosen)} to keep it."
+        advice(
+            f"the column {chosen[2]} never changes within one {ids[0]}, so it is taken as a body "
+            "height and left out. Give ",
+            choosing(chosen[:2]),
+            " to confirm that, or ",
+            choosing(chosen),
+            " to keep it.",
+        )
     )
     return chosen[:2]
 
@@ -127,23 +136,31 @@ def _remaining(sheet: Sheet, columns: Columns, others: dict[str, str]) -> list[s
     """The numeric columns that have no other meaning, by their names or their values."""
     free = [c for c in columns.all if c not in others.values() and not is_known(c)]
     values = {c: v for c in free if (v := sheet.numbers(c, SAMPLE)).notna().mean() > 0.5}
-    if [split_name(column)[0] for column in values] == _ANGLES:
-        return list(values)
     rest = [c for c in values if not is_no_position(c) and not _counts_rows(values[c])]
     rest = [c for c in rest if not is_whole(values[c])] or rest
-    if not 1 <= len(rest) <= 3 or ("frame" not in others and len(rest) > 2):
-        pair = [next((c for c in rest if axis in words_of(c)), "") for axis in "xy"]
-        example = f", such as {flag_for(pair)}" if all(pair) else " with --coordinates"
-        raise InputError(f"it has no x column among {columns.all}. Name the coordinates{example}.")
-    sheet.guesses.append(_no_x(rest, [column for column in values if column not in rest]))
+    if rest and "frame" not in others:
+        sheet.is_series = rows_are_times([np.column_stack([values[c] for c in rest])])
+    if [split_name(column)[0] for column in values] == _ANGLES:
+        return list(values)
+    pair = [next((c for c in rest if axis in words_of(c)), "") for axis in "xy"]
+    is_timed = "frame" in others or sheet.is_series
+    if not rest or len(rest) > (2 if not is_timed else 3 if all(pair) else len(rest)):
+        example = (", such as ", choosing(pair)) if all(pair) else (" with ", Option("coordinates"))
+        raise InputError(
+            advice(f"it has no x column among {columns.all}. Name the coordinates", *example, ".")
+        )
+    sheet.guesses.append(no_x(rest, [column for column in values if column not in rest]))
     return rest
 
 
-def _no_x(taken: list[str], left_out: list[str]) -> str:
-    return (
-        f"there is no x column, so the coordinates are taken to be {', '.join(taken)}"
-        + f", and not {', '.join(left_out)}" * bool(left_out)
-        + f". Confirm that with {flag_for(taken)}, or name others."
+def no_x(taken: list[str], left_out: list[str]) -> str:
+    """The warning that these coordinates are a guess."""
+    return advice(
+        f"there is no x column, so the coordinates are taken to be {', '.join(taken)}",
+        f", and not {', '.join(left_out)}" * bool(left_out),
+        ". Confirm that with ",
+        choosing(taken),
+        ", or name others.",
     )
 
 
@@ -166,11 +183,18 @@ def common_unit(sheet: Sheet, columns: Columns, chosen: list[str], asked: bool) 
         return units[varying[0]]
     listed = ", ".join(f"{column} in {unit or 'no unit'}" for column, unit in units.items())
     alike = [column for column in varying if units[column] == units[varying[0]]]
-    fewer = f", or give {flag_for(alike)}" * (len(alike) > 1)
+    fewer = (", or give ", choosing(alike)) if len(alike) > 1 else ()
     if None not in units.values() and not asked:
-        raise InputError(f"its coordinates have different units ({listed}). Convert them{fewer}.")
+        raise InputError(
+            advice(f"its coordinates have different units ({listed}). Convert them", *fewer, ".")
+        )
     sheet.guesses.append(
-        f"the coordinates have different units ({listed}), so distances mix them. Convert "
-        f"them{fewer}, or add --unit {next(filter(None, units.values()))} if that holds for all."
+        advice(
+            f"the coordinates have different units ({listed}), so distances mix them. Convert them",
+            *fewer,
+            ", or add ",
+            Option("unit", next(filter(None, units.values()))),
+            " if that holds for all.",
+        )
     )
     return None

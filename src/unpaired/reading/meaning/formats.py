@@ -6,6 +6,8 @@ Names are as `split_name` gives them: lower case, without spaces, punctuation or
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from unpaired._advice import Option, advice
+
 
 class Hidden(NamedTuple):
     """The program does not count the rows whose `column` holds `value`."""
@@ -37,7 +39,9 @@ class Format(NamedTuple):
 
 
 _REJECTED = Hidden("channelname", "Z Rejected", "N-STORM marks them Z Rejected")
-_HEIGHT = "PeTrack's z, usually body height, is left out. --coordinates x,y,z keeps it."
+_HEIGHT = advice(
+    "PeTrack's z, usually body height, is left out. ", Option("coordinates", "x,y,z"), " keeps it."
+)
 _PICKS = "Picasso's z (in nm) and group (a pick or cluster) are not used unless asked for."
 
 FORMATS = (
@@ -52,7 +56,11 @@ FORMATS = (
         "channelname xwc ywc frame",
         "xwc ywc zwc",
         "nm",
-        "Xwc and Ywc, corrected for drift and warp, are used. For others, give --coordinates X,Y.",
+        advice(
+            "Xwc and Ywc, corrected for drift and warp, are used. For others, give ",
+            Option("coordinates", "X,Y"),
+            ".",
+        ),
         hidden=_REJECTED,
         merged="length",
     ),

@@ -1,15 +1,15 @@
 """Deciding which column holds the coordinates, the frame, the time, the channel and so on."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired.reading.meaning.columns import Columns
-from unpaired.reading.meaning.coordinates import by_name, common_unit, longitude_and_latitude
+from unpaired.reading.meaning.coordinates import by_name, common_unit, longitude_and_latitude, no_x
 from unpaired.reading.meaning.unnamed import by_axis_number, by_position
-from unpaired.reading.names import AXES, ROLES, TIMES, split_name
-from unpaired.reading.numbers import is_whole
+from unpaired.reading.names import AXES, DAYS, ROLES, TIMES, split_name
+from unpaired.reading.numbers import is_whole, varies
 from unpaired.reading.sheet import SAMPLE, Sheet
 
 
@@ -44,6 +44,11 @@ def assign_roles(
     if coordinates is not None:
         chosen = [columns.asked(name) for name in coordinates]
         others = {r: c for r, c in others.items() if c not in chosen or isinstance(wanted[r], str)}
+    elif sheet.coordinates:
+        chosen = sheet.coordinates
+        sheet.guesses += [no_x(chosen, [])] * sheet.is_guessed
+    elif not sheet.named and wanted["frame"] == "row":
+        chosen = [column for column in columns.all if column not in others.values()]
     elif not sheet.named:
         chosen = by_position(sheet, columns, others, timed)
     elif known and known.name == "napari":
@@ -59,9 +64,12 @@ def assign_roles(
         sheet.notes.append(f"{' and '.join(chosen)} are longitude and latitude, on the sphere.")
     unit = unit or common_unit(sheet, columns, chosen, asked=coordinates is not None)
     taken = {*chosen, *others.values()}
-    times = [column for name in TIMES for column in columns.named(name) if column not in taken]
-    is_spatial = known is not None and not geographic and not (coordinates and known.unless)
-    is_own = sheet.kind.startswith(("rapidSTORM", "OpenPTV"))
+    times = [sheet.roles["time"]] if "time" in sheet.roles else []
+    times += [column for name in (*TIMES, *DAYS) for column in columns.named(name)]
+    times = [column for column in times if column not in taken]
+    is_spatial = known is not None and not (coordinates and known.unless)
+    is_spatial = (is_spatial or set(chosen) <= set(sheet.coordinates)) and not geographic
+    is_own = sheet.kind.startswith(("rapidSTORM", "OpenPTV")) or bool(sheet.coordinates)
     return Roles(
         dict(zip(_labels(sheet, chosen, is_spatial), chosen, strict=False)),
         others,
@@ -77,15 +85,26 @@ def _others(sheet: Sheet, columns: Columns, wanted: Mapping[str, Any]) -> dict[s
     own, others = columns.format.roles if columns.format else {}, {}
     for role, choice in wanted.items():
         spellings = [*ROLES[role], *own.get(role, "").split()]
+        if role == "frame" and choice in ("row", "file") and not columns.named(choice):
+            continue
         if isinstance(choice, str):
             others[role] = columns.asked(choice)
+        elif choice is not False and role in sheet.roles:
+            others[role] = sheet.roles[role]
         elif choice is not False and (found := columns.named(*spellings)):
             others[role] = found[0]
         elif choice is True:
             raise InputError(
-                f"it has no {role} column among {columns.all}. Name it with --{role}, or leave "
-                "that out."
+                advice(
+                    f"it has no {role} column among {columns.all}. Name it with ",
+                    Option(role),
+                    ", or leave that out.",
+                )
             )
+    if others.get("group") in (others.get("frame"), None) and wanted["group"] is None:
+        others.pop("group", None)
+    if others.get("track") == others.get("group") and "track" in sheet.roles:
+        others.pop("group", None)
     if wanted["frame"] is None and (frame := others.get("frame")):
         if _are_molecules(sheet, columns, frame):
             del others["frame"]
@@ -93,12 +112,28 @@ def _others(sheet: Sheet, columns: Columns, wanted: Mapping[str, Any]) -> dict[s
                 f"Each row is a molecule, and {frame} is the mean over its localizations, so "
                 "it is not used."
             )
+        elif split_name(frame)[0] in DAYS and not _counts_days(sheet, frame):
+            del others["frame"]
         elif split_name(frame)[0] == "slice":
             sheet.guesses.append(
-                f"the column {frame} is taken as the frame, though it could be a depth. Confirm "
-                f"that with --frame {shlex.quote(frame)}, or give --frame none."
+                advice(
+                    f"the column {frame} is taken as the frame, though it could be a depth. "
+                    "Confirm that with ",
+                    Option("frame", frame),
+                    ", or give ",
+                    Option("frame", False),
+                    ".",
+                )
             )
     return others
+
+
+def _counts_days(sheet: Sheet, column: str) -> bool:
+    """Whether a column of days holds times, and not a label such as Monday or one day for all."""
+    cells = sheet.cells[column]
+    if cells.dtype.kind in "iuf":
+        return varies(cells)
+    return cells.nunique() > 1 and cells.head(SAMPLE).astype(str).str.match(r"\s*\d").mean() > 0.5
 
 
 def _are_molecules(sheet: Sheet, columns: Columns, frame: str) -> bool:

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired.reading.meaning.columns import Columns
-from unpaired.reading.meaning.coordinates import flag_for, is_fixed_by
+from unpaired.reading.meaning.coordinates import choosing, is_fixed_by
 from unpaired.reading.numbers import is_whole, varies
-from unpaired.reading.sheet import Sheet
+from unpaired.reading.order import rows_are_times
+from unpaired.reading.sheet import SAMPLE, Sheet
 
 _MOST_UNNAMED = 5  # columns: an id, a frame and three coordinates
 _CLOSER = 0.3  # the steps along a track, against those from one track to the next in a frame
@@ -16,6 +18,8 @@ _CLOSER = 0.3  # the steps along a track, against those from one track to the ne
 def by_position(sheet: Sheet, columns: Columns, others: dict[str, str], timed: bool) -> list[str]:
     """Unnamed columns run frame, x, y, z, perhaps with ids. `timed` allows for a frame column."""
     free = [column for column in columns.all if column not in others.values()]
+    if timed and (features := _series(sheet, free, others)):
+        return features
     values = {column: sheet.numbers(column) for column in free[:_MOST_UNNAMED]}
     whole = [c for c, v in values.items() if varies(v) and (is_whole(v) or _is_clock(v))]
     chosen = [c for c, v in values.items() if c not in whole and (varies(v) or not is_whole(v))]
@@ -29,12 +33,7 @@ def by_position(sheet: Sheet, columns: Columns, others: dict[str, str], timed: b
         or not min(2, len(free) - 1) <= len(chosen) <= 3
         or len(free) > _MOST_UNNAMED
     ):
-        first = f"--frame {whole[0]} " if whole and timed else ""
-        example = chosen if len(chosen) > 1 else [c for c in free if not first or c != whole[0]]
-        raise InputError(
-            f"its columns {columns.all} have no telling names. Say which is which, such as "
-            f"{first}{flag_for(example[:2])}."
-        )
+        raise InputError(_unclear(sheet, columns, free, timed))
     elif frame is not None:
         others["frame"] = frame
         ids = [column for column in whole if column != frame]
@@ -42,6 +41,45 @@ def by_position(sheet: Sheet, columns: Columns, others: dict[str, str], timed: b
             chosen = chosen[:2]
     _record_positions(sheet, chosen, frame, plain=len(columns.all) <= 2 and not whole)
     return chosen
+
+
+def _series(sheet: Sheet, free: list[str], others: dict[str, str]) -> list[str]:
+    """The features, if the rows are the times of one trajectory in more than three of them.
+
+    With fewer they may also be the points of an image, which only the job can settle.
+    """
+    values = {column: sheet.numbers(column, SAMPLE) for column in free}
+    steps = values[free[0]].diff().dropna() if free else pd.Series()
+    is_timed = len(free) > 1 and len(steps) > 1 and steps.min() > max(0.99 * steps.max(), 0)
+    features = free[1:] if is_timed else free
+    if not features or any(is_whole(values[c]) or _is_clock(values[c]) for c in features):
+        return []
+    if not rows_are_times([np.column_stack([values[column] for column in features])]):
+        return []
+    if is_timed and len(features) > 3:
+        others["frame"] = free[0]
+        sheet.notes.append(f"Column {free[0]} is read as the time, and the others as features.")
+    sheet.is_series = not is_timed
+    return features if len(features) > 3 else []
+
+
+def _unclear(sheet: Sheet, columns: Columns, free: list[str], timed: bool) -> str:
+    """The refusal of unnamed columns. It names only those that their values single out."""
+    values = {column: sheet.numbers(column, SAMPLE) for column in free}
+    clocks = [c for c, v in values.items() if varies(v) and _is_clock(v)]
+    fractional = [c for c, v in values.items() if c not in clocks and not is_whole(v)]
+    frame = Option("frame", clocks[0]) if len(clocks) == 1 else Option("frame")
+    place = choosing(fractional[:2]) if len(fractional) > 1 else Option("coordinates")
+    options = (frame, " ", place) if timed and len(fractional) < len(free) else (place,)
+    is_example = all(option.has_value for option in options if isinstance(option, Option))
+    series = (" If its rows are successive times, give ", Option("frame", "row"), ".")
+    return advice(
+        f"its columns {columns.all} have no telling names. Say which is which",
+        ", such as " if is_example else " with ",
+        *options,
+        ".",
+        *(series if timed and len(fractional) == len(free) else ()),
+    )
 
 
 def _is_clock(values: pd.Series) -> bool:
@@ -77,8 +115,13 @@ def by_axis_number(
         frame = others["frame"] = axes.pop(0)
     if len(axes) > 3:
         raise InputError(
-            f"its columns {columns.all} have no telling names. Say which is which, such as "
-            f"--frame {frame or axes[0]} {flag_for(axes[:-3:-1])}."
+            advice(
+                f"its columns {columns.all} have no telling names. Say which is which, such as ",
+                Option("frame", frame or axes[0]),
+                " ",
+                choosing(axes[:-3:-1]),
+                ".",
+            )
         )
     _record_positions(sheet, axes[::-1], frame, plain=frame is None and len(axes) == 2)
     return axes[::-1]
@@ -87,11 +130,14 @@ def by_axis_number(
 def _record_positions(sheet: Sheet, chosen: list[str], frame: str | None, plain: bool) -> None:
     meaning = ({"frame": frame} if frame else {}) | dict(zip("xyz", chosen, strict=False))
     listed = ", ".join(f"{role} is column {column}" for role, column in meaning.items())
-    flags = f"--frame {frame} " * bool(frame) + flag_for(chosen)
+    options = (Option("frame", frame), " ", choosing(chosen)) if frame else (choosing(chosen),)
     if plain:
         sheet.notes.append(f"By position, {listed}.")
     else:
         sheet.guesses.append(
-            f"the columns have no telling names, so by position {listed}. Confirm that with "
-            f"{flags}, or name others."
+            advice(
+                f"the columns have no telling names, so by position {listed}. Confirm that with ",
+                *options,
+                ", or name others.",
+            )
         )
