@@ -13,6 +13,7 @@ _HOMES = {
     "UnpairedWarning": "_errors",
     "Batches": "data.batches",
     "read_points": "reading",
+    "locate": "reading.spots",
     "Box": "geometry.spaces",
     "Euclidean": "geometry.spaces",
     "Metric": "geometry.spaces",

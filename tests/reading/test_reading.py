@@ -179,7 +179,7 @@ def test_files_are_frames_or_movies(tmp_path):
         (np.random.default_rng(0).random(500).tobytes(), "binary file"),
         (np.arange(500, dtype=np.int16).tobytes(), "binary file"),
         (b"\xff\xfe" + np.arange(500, dtype=np.float32).tobytes(), "binary file"),
-        (b"II*\x00" + bytes(100), "binary file: an image"),
+        (b"II*\x00" + bytes(100), "damaged image"),
         ("frame,x,y\n", "no rows"),
     ],
     ids=range(17),

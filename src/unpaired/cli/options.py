@@ -17,16 +17,22 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from unpaired._errors import InputError
+from unpaired._progress import ProgressArgument
 from unpaired.cli.run import offering
+from unpaired.cli.values import listed
 
 if TYPE_CHECKING:
     from unpaired.reading import PointTable
+
+_ANSWERS = {"yes": True, "no": False, "none": False, "auto": None}
 
 Files = Annotated[
     list[Path],
     typer.Argument(
         metavar="FILE...",
-        help="A table of points, several movies, or one file per frame (or their folder).",
+        help="A table of points or an image stack, several movies, or one file per frame (or "
+        "their folder).",
         show_default=False,
     ),
 ]
@@ -47,6 +53,10 @@ def _option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading the file")
 
 
+def _spot_option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Finding spots in images")
+
+
 @dataclass(frozen=True)
 class Reading:
     """How to read the user's files: one flag for each argument of `read_points`."""
@@ -58,7 +68,11 @@ class Reading:
         str | None, _option("COLUMNS", "Coordinate columns in order, such as x,y.")
     ] = None
     channel: Annotated[
-        str | None, _option("COLUMN", "Column of colour channels, or 'none' to pool them.")
+        str | None,
+        _option(
+            "COLUMN",
+            "Column of colour channels, or 'none' to pool them; of images, the one to use.",
+        ),
     ] = None
     group: Annotated[
         str | None, _option("COLUMN", "Column that tells movies apart, or 'none' to pool them.")
@@ -83,16 +97,39 @@ class Reading:
     sheet: Annotated[
         str | None, _option("NAME", "Sheet of a workbook, or array of an HDF5, npz or MATLAB file.")
     ] = None
+    diameter: Annotated[
+        str | None, _spot_option("PIXELS", "Diameter of a typical spot (4σ), or Z,Y,X.")
+    ] = None
+    threshold: Annotated[
+        float | None,
+        _spot_option("RATIO", "Least signal-to-noise ratio of a spot; usually 4 to 6."),
+    ] = None
+    polarity: Annotated[str | None, _spot_option("WORD", "bright or dark spots.")] = None
+    labels: Annotated[
+        str | None, _spot_option("yes|no", "Whether the images are labels or masks.")
+    ] = None
+    axes: Annotated[
+        str | None, _spot_option("LETTERS", "The file's axes, such as TYX, ZYX or TCYX.")
+    ] = None
+    z_scale: Annotated[
+        float | None, _spot_option("PIXELS", "Distance between slices, by which z is multiplied.")
+    ] = None
 
     def flags(self) -> list[str]:
         """The flags that were given, as words of a command line."""
         given = {name: value for name, value in asdict(self).items() if value is not None}
         return [w for name, v in given.items() for w in (f"--{name.replace('_', '-')}", str(v))]
 
-    def read(self, files: Path | Sequence[Path]) -> "PointTable":
-        """Read the files as the flags say."""
+    def read(
+        self, files: Path | Sequence[Path], progress: ProgressArgument = None, client: Any = None
+    ) -> "PointTable":
+        """Read the files as the flags say. `progress` and `client` serve to locate spots."""
         from unpaired.reading import read_points
 
+        return read_points(files, **self.arguments(), progress=progress, client=client)
+
+    def arguments(self) -> dict[str, Any]:
+        """The flags as arguments of `read_points`."""
         options = asdict(self)
         for role in ("frame", "channel", "group", "track"):
             word = (options[role] or "").lower()
@@ -100,7 +137,14 @@ class Reading:
                 options[role] = False
             elif word == "auto":
                 options[role] = True if role == "track" else None
-        return read_points(files, **options)
+        if self.diameter is not None:
+            sizes = listed(self.diameter, "--diameter", float, "7")
+            options["diameter"] = sizes if len(sizes) > 1 else sizes[0]
+        if self.labels is not None:
+            if self.labels.lower() not in _ANSWERS:
+                raise InputError(f"--labels is {self.labels!r}. Give yes or no.")
+            options["labels"] = _ANSWERS[self.labels.lower()]
+        return options
 
 
 def with_reading(command: Callable[..., None]) -> Callable[..., None]:

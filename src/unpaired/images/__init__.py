@@ -1,0 +1,1 @@
+"""Image files into frames, and frames into spots."""

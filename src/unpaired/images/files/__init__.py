@@ -1,0 +1,1 @@
+"""Image files into stacks of frames."""

@@ -1,0 +1,46 @@
+"""Whether the spots can be trusted: are they spots at all, and are their places unbiased."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unpaired._types import Matrix
+from unpaired.images.finding.calibration import false_peaks
+from unpaired.images.finding.detection import FrameFit
+
+_LOCKED = 0.2  # a modulation that biases places by 0.03 pixels
+
+
+class Locking(NamedTuple):
+    """How far places cling to pixel centres.
+
+    Their density within a pixel is taken as 1 + modulation × cos(2π offset). That is what a bias
+    of modulation / 2π pixels at most does to places that are spread evenly.
+    """
+
+    modulation: float
+    error: float
+
+    @property
+    def bias(self) -> float:
+        """The largest pull towards the pixel's centre or edge, in pixels."""
+        return abs(self.modulation) / (2 * np.pi)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether it is large enough to matter. Under a hundred sites may just lie in an array."""
+        return self.error < 0.1 and abs(self.modulation) - 3 * self.error > _LOCKED
+
+
+def pixel_locking(places: Matrix) -> Locking:
+    """Measure it in x and y. Spots on one pixel count once, as they may be one stuck particle."""
+    pixels = np.rint(places[:, :2]).astype(np.int64)
+    _, owner, counts = np.unique(pixels @ [1, 2**32], return_inverse=True, return_counts=True)
+    cosines = np.bincount(owner, np.cos(2 * np.pi * places[:, :2]).sum(axis=1)) / counts
+    return Locking(float(cosines.mean()), float(1 / np.sqrt(len(cosines))))
+
+
+def content_of(fits: list[FrameFit]) -> str:
+    """What a sample of frames shows: "spots", "texture" or "noise"."""
+    count, chance = sum(len(fit.spots) for fit in fits), false_peaks(fits, fits[0].model.threshold)
+    return "spots" if count > chance + 3 * np.sqrt(chance) else "noise"

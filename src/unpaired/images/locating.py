@@ -1,0 +1,134 @@
+"""The spots of whole movies, a few frames at a time, on threads or on Dask workers."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from unpaired._compile import THREADS
+from unpaired._errors import InputError
+from unpaired._progress import Progress
+from unpaired._types import Matrix, Vector
+from unpaired._workers import run_jobs
+from unpaired.images.finding.calibration import Overrides, calibrate
+from unpaired.images.finding.checks import content_of
+from unpaired.images.finding.detection import FrameFit, SpotModel
+from unpaired.images.finding.filters import trend
+from unpaired.images.finding.gaussians import FLUX, PLACE, SCALE
+from unpaired.images.finding.labels import are_labels, are_masks, centroids
+from unpaired.images.stacks import Stack
+
+_R = TypeVar("_R")
+
+_SAMPLE_PIXELS = 2**19  # from which the spots' model is learnt
+_SAMPLE_FRAMES = 32
+_JOB_PIXELS = 2**21
+_JOB_FRAMES = 64
+
+
+class Survey(NamedTuple):
+    """What a sample of a stack's frames shows.
+
+    Attributes:
+        content: "spots", "labels", "mask", "texture" or "noise".
+        model: how to find the spots; None for labels and masks.
+    """
+
+    content: str
+    model: SpotModel | None = None
+
+
+def locate_stacks(
+    stacks: Sequence[Stack], overrides: Overrides, client: Any, progress: Progress
+) -> list[tuple[Survey, pd.DataFrame]]:
+    """Each stack's survey, and its spots in the order of their frames."""
+    jobs = [partial(_survey, *_samples(stack), overrides) for stack in stacks]
+    surveys = _in_waves(jobs, client, partial(progress, "Measuring the spots' size"))
+    owners, searches = [], []
+    for i, (stack, survey) in enumerate(zip(stacks, surveys, strict=True)):
+        length = min(max(_JOB_PIXELS // math.prod(stack.shape), 1), _JOB_FRAMES)
+        count = max(-(-len(stack) // length), min(THREADS, len(stack)))
+        for positions in np.array_split(np.arange(len(stack)), count):
+            owners.append(i)
+            searches.append(partial(_search, stack.take(positions), survey))
+    tables: list[list[pd.DataFrame]] = [[] for _ in stacks]
+    found = _in_waves(searches, client, partial(progress, "Locating spots"))
+    for owner, table in zip(owners, found, strict=True):
+        tables[owner].append(table)
+    joined = (pd.concat(parts, ignore_index=True) for parts in tables)
+    return list(zip(surveys, joined, strict=True))
+
+
+def _in_waves(
+    jobs: Sequence[Callable[[], _R]], client: Any, report: Callable[[float], None]
+) -> list[_R]:
+    """Run a few jobs for each thread at a time, so that progress shows and little is in flight."""
+    results: list[_R] = []
+    while len(results) < len(jobs):
+        report(len(results) / len(jobs))
+        threads = THREADS if client is None else 2 * max(sum(client.nthreads().values()), 1)
+        results += run_jobs(jobs[len(results) : len(results) + 2 * threads], client)
+    report(1.0)
+    return results
+
+
+def _samples(stack: Stack) -> tuple[Stack, Stack]:
+    """The frames to learn from, and more of them for a movie whose spots are rare."""
+    count = min(-(-_SAMPLE_PIXELS // math.prod(stack.shape)), _SAMPLE_FRAMES)
+    return stack.spread(count), stack.spread(8 * count)
+
+
+def _survey(sample: Stack, larger: Stack, overrides: Overrides) -> Survey:
+    frames = list(sample.frames)
+    if overrides.labels or (overrides == Overrides() and are_labels(frames)):
+        return Survey("mask" if are_masks(frames) else "labels")
+    is_whole = all(frame.dtype.kind != "f" for frame in frames)
+    model, fits = calibrate([as_grey_values(frame) for frame in frames], overrides, float(is_whole))
+    content = content_of(fits)
+    if content == "noise" and len(larger) > len(sample):
+        return _survey(larger, larger, overrides)
+    return Survey(content, model)
+
+
+def as_grey_values(frame: Matrix) -> Matrix:
+    """A frame in single precision. Pixels that are not finite take the level around them."""
+    with np.errstate(over="ignore"):
+        values = np.array(frame, np.float32, order="C")
+    if frame.dtype.kind == "f" and not (known := np.isfinite(values)).all():
+        if np.isfinite(frame[~known]).any():
+            raise InputError("the images have values beyond 1e38. Scale them down.")
+        values[~known] = np.median(values[known]) if known.any() else 0
+        values[~known] = trend(values, [2.0] * frame.ndim, 0)[~known]
+    return values
+
+
+def _search(stack: Stack, survey: Survey) -> pd.DataFrame:
+    found = [
+        centroids(frame, survey.content == "mask")
+        if survey.model is None
+        else _columns(FrameFit(as_grey_values(frame), survey.model), frame.shape)
+        for frame in stack.frames
+    ]
+    frames = np.repeat(stack.numbers, [len(columns["x"]) for columns in found]).astype(np.int64)
+    joined = {name: np.concatenate([columns[name] for columns in found]) for name in found[0]}
+    return pd.DataFrame({"frame": frames, **joined})
+
+
+def _columns(fit: FrameFit, shape: tuple[int, ...]) -> dict[str, Vector]:
+    """The spots whose centres lie within the frame, in its own pixels."""
+    binning = np.array(fit.model.binning)
+    places = (fit.places + 0.5) * binning - 0.5
+    variances = fit.quality[:, PLACE][:, -len(shape) :] * fit.variances[:, None] * binning**2
+    columns = dict(zip("xyz", places.T[::-1], strict=False)) | {
+        "brightness": fit.spots[:, FLUX] * binning.prod(),
+        "size": np.exp(fit.spots[:, SCALE]) * fit.model.widths[-1],
+        "uncertainty": np.sqrt(variances[:, -2:].mean(axis=1)),
+    }
+    if len(shape) == 3:
+        columns["uncertainty_z"] = np.sqrt(variances[:, 0])
+    inside = np.flatnonzero(((places >= -0.5) & (places <= np.array(shape) - 0.5)).all(axis=1))
+    order = inside[np.lexsort(places[inside].T[::-1])]
+    return {name: values[order] for name, values in columns.items()}
