@@ -13,6 +13,7 @@ from unpaired.cli.diffusion import diffusion
 from unpaired.cli.fit import fit
 from unpaired.cli.flow import flow
 from unpaired.cli.inspect import inspect
+from unpaired.cli.locate import locate
 
 app = typer.Typer(
     help="Learn how particles move without tracking them.",
@@ -39,7 +40,7 @@ def _root(
     pass
 
 
-for _command in (demo, inspect, fit, flow, diffusion, coloc):
+for _command in (demo, inspect, locate, fit, flow, diffusion, coloc):
     app.command()(_command)
 
 

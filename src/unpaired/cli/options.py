@@ -10,7 +10,7 @@ def count(files: Files, reading: Reading, out: Out = None, force: Force = False,
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,12 +19,13 @@ import typer
 
 from unpaired._errors import InputError
 from unpaired._progress import ProgressArgument
-from unpaired.cli.run import offering
+from unpaired.cli.run import _with_flags, offering
 from unpaired.cli.values import listed
 
 if TYPE_CHECKING:
     from unpaired.reading import PointTable
 
+_FOR_IMAGES = ("channel", "diameter", "threshold", "polarity", "labels", "axes", "z_scale")
 _ANSWERS = {"yes": True, "no": False, "none": False, "auto": None}
 
 Files = Annotated[
@@ -62,7 +63,8 @@ class Reading:
     """How to read the user's files: one flag for each argument of `read_points`."""
 
     frame: Annotated[
-        str | None, _option("COLUMN", "Column of frame numbers, times or dates, or 'none'.")
+        str | None,
+        _option("COLUMN", "Column of frame numbers, times or dates; or 'row', 'file' or 'none'."),
     ] = None
     coordinates: Annotated[
         str | None, _option("COLUMNS", "Coordinate columns in order, such as x,y.")
@@ -126,7 +128,16 @@ class Reading:
         """Read the files as the flags say. `progress` and `client` serve to locate spots."""
         from unpaired.reading import read_points
 
-        return read_points(files, **self.arguments(), progress=progress, client=client)
+        points = read_points(files, **self.arguments(), progress=progress, client=client)
+        return replace(points, notes=tuple(map(_with_flags, points.notes)))
+
+    def read_images(
+        self, files: Sequence[Path], progress: ProgressArgument, client: Any
+    ) -> "PointTable":
+        """Read images, even from a folder that holds tables too."""
+        from unpaired.images.files.movies import require_images
+
+        return self.read(require_images(files), progress, client)
 
     def arguments(self) -> dict[str, Any]:
         """The flags as arguments of `read_points`."""
@@ -149,11 +160,21 @@ class Reading:
 
 def with_reading(command: Callable[..., None]) -> Callable[..., None]:
     """Replace a command's parameter `reading: Reading` by the flags that make one up."""
+    return _with_reading(command, [field.name for field in fields(Reading)])
+
+
+def with_image_reading(command: Callable[..., None]) -> Callable[..., None]:
+    """The same, with only the flags that apply to images."""
+    return _with_reading(command, _FOR_IMAGES)
+
+
+def _with_reading(command: Callable[..., None], names: Sequence[str]) -> Callable[..., None]:
     keyword = inspect.Parameter.KEYWORD_ONLY
     own = inspect.signature(command, eval_str=True).parameters.values()
     flags = [
         inspect.Parameter(field.name, keyword, default=None, annotation=field.type)
         for field in fields(Reading)
+        if field.name in names
     ]
     parameters = [p.replace(kind=keyword) for p in own if p.name != "reading"] + flags
 

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from unpaired._advice import Option, advice
-from unpaired._errors import InputError, warn
+from unpaired._errors import InputError
 from unpaired._progress import ProgressArgument
 from unpaired.images.files.movies import holds_images, images_in
-from unpaired.reading.containers.opening import open_sheet
-from unpaired.reading.folders import join, paths_of
-from unpaired.reading.numbers import varies
-from unpaired.reading.rows import Request, points_of
-from unpaired.reading.sheet import NoPoints, Parsing
-from unpaired.reading.table import PointTable, caveats_of
+from unpaired.reading.files import read_tables
+from unpaired.reading.folders import paths_of
+from unpaired.reading.rows import Request
+from unpaired.reading.sheet import Parsing
+from unpaired.reading.table import PointTable
 
 
 def read_points(
@@ -47,7 +46,8 @@ def read_points(
     """Read points from a file, a folder or a list of files. The format is told by the content.
 
     Several files with frame numbers are separate movies. Several without are one frame each,
-    numbered by the last digits of their names; with `frame=False` they are separate images.
+    numbered by the last digits of their names, and two named before and after are frames 0 and 1.
+    With `frame=False` they are separate images, and with `group=False` they are pooled.
 
     Images (TIFF, PNG, JPEG, BMP or Picasso's raw movie) give their spots, as `locate` finds them.
     A folder is read as images if it holds no table that can be read.
@@ -55,9 +55,10 @@ def read_points(
     Args:
         frame, channel, group: a column's name, or False for none. By default they are looked for.
             The frame column may hold times or dates. A time column beside it gives real times.
+            `frame="row"` makes each row a time, and `frame="file"` each file a frame.
             Of images, `channel` chooses one channel by its name or its number from 0.
         coordinates: the coordinate columns, in order. Longitude always comes before latitude.
-        track: the column of track ids, or True to look for it. By default ids are ignored.
+        track: the column of track ids, or True or "auto" to look for it. By default ids are ignored.
         unit: the name of the unit of length. Nothing is rescaled.
         time_step: the time between frames, in the unit of the time column (seconds for dates).
         encoding, delimiter, decimal, date_format: how the text is written, if it is ambiguous.
@@ -91,7 +92,7 @@ def read_points(
             other = next(path for path in given if path not in images)
             other.stat()  # if it is missing, say that
             raise InputError(f"{pictures[0]} is an image, but {other} is not. Give one kind.")
-        points = _read_tables(given, parsing, request)
+        points = read_tables(paths_of(given), parsing, request)
         if for_images:
             message = f"{given[0]} is a table, with no spots to find. Leave out "
             raise InputError(advice(message, Option(for_images[0]), "."))
@@ -99,7 +100,7 @@ def read_points(
     is_shared = not for_images and all(map(Path.is_dir, given)) and _holds_tables(given)
     if is_shared:
         try:
-            return _read_tables(given, parsing, request)
+            return read_tables(paths_of(given), parsing, request)
         except InputError:
             if not _are_frames(given):
                 raise
@@ -123,41 +124,3 @@ def _are_frames(folders: list[Path]) -> bool:
     tables = [path for path in paths_of(folders) if not holds_images(path)]
     is_figure = images[0].suffix.lower() in (".png", ".jpg", ".jpeg")
     return not is_figure or len(images) > len(tables) + 1
-
-
-def _read_tables(given: list[Path], parsing: Parsing, request: Request) -> PointTable:
-    paths = paths_of(given)
-    parts: list[PointTable | None] = []
-    for path in paths:
-        try:
-            parts.append(points_of(open_sheet(path, parsing), path, request))
-        except InputError as error:
-            is_last_hope = len(parts) == len(paths) - 1 and not any(parts)
-            if not isinstance(error, NoPoints) or is_last_hope:
-                raise InputError(advice(f"cannot read {path}: ", error)) from None
-            parts.append(None)
-    points = join(parts, paths, request.roles["frame"] is not False)
-    if request.coordinates is None:
-        points = _without_flat_z(points)
-    if points.skipped:
-        shown = "; ".join(
-            f"line {row.line}{f' of {row.file}' * (len(paths) > 1)}: {row.reason}"
-            for row in points.skipped[:5]
-        )
-        more = " `unpaired inspect --json` lists the others." * (len(points.skipped) > 5)
-        warn(f"{len(points.skipped)} rows hold no usable point and are left out ({shown}).{more}")
-    caveats = tuple(text[0].upper() + text[1:] for text in caveats_of(points))
-    return replace(points, notes=(*points.notes, *caveats))
-
-
-def _without_flat_z(points: PointTable) -> PointTable:
-    table = points._table
-    if "z" not in points.coordinates or varies(table["z"]):
-        return points
-    return replace(
-        points,
-        _table=table.drop(columns="z"),
-        coordinates=points.coordinates[:-1],
-        columns={name: column for name, column in points.columns.items() if name != "z"},
-        notes=(*points.notes, f"z is {table['z'].iloc[0]:g} in every row and is left out."),
-    )

@@ -68,6 +68,15 @@ def stated_pixel_size(points: object) -> float | None:
     return None
 
 
+def exported(points: PointTable) -> pd.DataFrame:
+    """The spots for a file. A column of times keeps the frame time, if it is known."""
+    table = points.table
+    if points.frame_time and "frame" in table:
+        table["time"] = table["frame"] * points.frame_time
+    first = [name for name in ("group", "channel", "frame", "time") if name in table]
+    return table[[*first, *table.columns.drop(first)]].rename(columns={"time": "time [s]"})
+
+
 def locate(
     frames: Any,
     *,
@@ -125,7 +134,9 @@ def read_images(
     progress: ProgressArgument,
 ) -> PointTable:
     """The spots in image files, with the arguments of `read_points`."""
-    roles = request.roles
+    words = {"none": False, "auto": None, "file": None}
+    roles = {role: words.get(str(word).lower(), word) for role, word in request.roles.items()}
+    roles["track"] = roles["track"] is None or roles["track"]
     for_tables = parsing._asdict() | {
         "coordinates": request.coordinates,
         "date_format": request.date_format,

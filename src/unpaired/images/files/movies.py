@@ -42,15 +42,24 @@ def holds_images(path: Path) -> bool:
     return bool(images_in(path)) if path.is_dir() else is_image(path)
 
 
+def require_images(given: Sequence[Path]) -> list[Path]:
+    """The files that were named, with each folder replaced by its images."""
+    for each in given:
+        if not holds_images(each):
+            each.stat()  # if it is missing, say that
+            raise InputError(
+                f"{each} holds no images. Give TIFF, PNG, JPEG or BMP files, or Picasso's movie."
+            )
+    return [path for each in given for path in (images_in(each) if each.is_dir() else [each])]
+
+
 def open_stacks(given: Sequence[Path], axes: str | None = None, apart: bool = False) -> list[Stack]:
     """Files of several frames are separate movies, and files of one are the frames of a movie.
 
     Args:
         apart: take each file as a movie of its own, even if it has one frame.
     """
-    paths = [path for each in given for path in (images_in(each) if each.is_dir() else [each])]
-    if not paths:
-        raise InputError("no images were given, or their folder has none. Give TIFF or PNG files.")
+    paths = require_images(given)
     opened: list[tuple[Path, ImageFile]] = []
     covered: set[Path] = set()  # the files of one OME series each describe all of it
     for path in paths:

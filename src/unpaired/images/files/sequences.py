@@ -16,6 +16,7 @@ _ROLES = {
     "movie": r"s|p|pos|position|xy|cam|camera|well|fov",
 }
 _EXPOSURE = re.compile(r"(.*[\d_.\- ])([abAB])")  # particle image pairs end in a and b
+_LATER = re.compile(r"(?<![a-z])(after|post|second|final|deformed)(?![a-z])", re.IGNORECASE)
 
 
 class Place(NamedTuple):
@@ -45,6 +46,8 @@ def places_of(paths: Sequence[Path]) -> list[Place]:
     pairs = [found for stem in stems if (found := _EXPOSURE.fullmatch(stem))]
     if len(pairs) == len(stems) and set(Counter(pair[1] for pair in pairs).values()) == {2}:
         return [Place(pair[1].rstrip("_.- "), "ab".index(pair[2].lower())) for pair in pairs]
+    if len(stems) == 2 and _LATER.search(stems[0]) and not _LATER.search(stems[1]):
+        return [Place("", 1), Place("", 0)]
     patterns = [_NUMBER.sub("*", stem) for stem in stems]
     places: dict[int, Place] = {}
     for pattern in set(patterns):

@@ -9,6 +9,7 @@ from unpaired.images.finding.calibration import false_peaks
 from unpaired.images.finding.detection import FrameFit
 
 _LOCKED = 0.2  # a modulation that biases places by 0.03 pixels
+_MOST_ERROR = 0.1  # that of a hundred sites; fewer may just lie in a regular array
 
 
 class Locking(NamedTuple):
@@ -28,8 +29,18 @@ class Locking(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """Whether it is large enough to matter. Under a hundred sites may just lie in an array."""
-        return self.error < 0.1 and abs(self.modulation) - 3 * self.error > _LOCKED
+        """Whether it is large enough to matter."""
+        return self.error < _MOST_ERROR and abs(self.modulation) - 3 * self.error > _LOCKED
+
+    def statement(self) -> str:
+        """The answer in words."""
+        if self.error >= _MOST_ERROR:
+            return "The spots lie at too few places to tell."
+        if self.is_clear:
+            where = "centres" if self.modulation > 0 else "edges"
+            return f"They cling to pixel {where}, with a bias of about {self.bias:.2f} pixels."
+        most = self.bias + self.error / np.pi
+        return f"Not to a degree that matters: any bias is under {most:.3f} pixels (95%)."
 
 
 def pixel_locking(places: Matrix) -> Locking:
