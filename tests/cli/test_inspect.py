@@ -31,6 +31,19 @@ def walk(sigma):
     return lambda x, rng: x + rng.normal(0, sigma, x.shape)
 
 
+def wells(count, frames, memory):
+    """Particles that rattle in five wells, and now and then hop on to the next."""
+    rng = np.random.default_rng(0)
+    centres, states = rng.uniform(0, 1, (5, 2)), rng.integers(5, size=count)
+    offsets, clouds = rng.normal(size=(count, 2)), []
+    for _ in range(frames):
+        states = (states + (rng.random(count) < 0.05)) % 5
+        offsets = memory * offsets + np.sqrt(1 - memory**2) * rng.normal(size=(count, 2))
+        clouds.append(centres[states] + 0.03 * offsets)
+    table = pd.DataFrame(np.concatenate(clouds), columns=["x", "y"])
+    return table.assign(frame=np.repeat(np.arange(frames), count))
+
+
 def three_colours():
     a, b = two_colour_images(2, 200, 0.5)
     return pd.concat(
@@ -53,6 +66,13 @@ SCENES = {
     "slow shear": (lambda: movie(shear(0.2), 200, 6), "flow", "--lag 1"),
     "shear beyond the spacing": (lambda: movie(shear(2.5), 900, 2), "flow", "--lag 1"),
     "mixing": (lambda: movie(walk(5), 6, 100), "fit", "--lag 1"),
+    "few in wells": (lambda: wells(5, 10, 0), "fit", "--lag 1"),
+    "many in wells": (lambda: wells(200, 30, 0), "fit", "--lag 1"),
+    "one trajectory": (
+        lambda: wells(1, 500, 0).drop(columns="frame").set_axis(["a", "b"], axis=1),
+        "fit",
+        "--frame row --lag 1",
+    ),
     "angles": (lambda: movie(walk(40), 6, 100, ["phi", "psi"], 360), "fit", "--lag 1 --period 360"),
     "colours": (three_colours, "coloc", "--channels 'far red,red'"),
 }
@@ -77,6 +97,8 @@ def test_the_suggestion_suits_the_motion(cli, tmp_path, scene):
         ("colloids/tracks.csv", "diffusion"),
         ("corridor", "flow"),
         ("floats-east-atlantic", "flow"),
+        ("hard-cases/three-wells.csv", "fit"),
+        ("formats/matlab-cells", "flow"),
         ("ptv-turbulence", "flow"),
         ("spt-halotag-nls", "diffusion"),
         ("two-colour-egfr", "coloc"),

@@ -1,9 +1,8 @@
 """`unpaired inspect`."""
 
-import shlex
-
+from unpaired._advice import shell_line
 from unpaired.cli.options import Files, Json, Reading, with_reading
-from unpaired.cli.run import running
+from unpaired.cli.run import _with_flags, running
 from unpaired.cli.terminal import print_json, print_table, say
 
 
@@ -11,18 +10,17 @@ from unpaired.cli.terminal import print_json, print_table, say
 def inspect(files: Files, reading: Reading, as_json: Json = False) -> None:
     """Show what is understood of a file: format, columns, units and frames, and what to run."""
     with running() as run:
-        from unpaired.reading.advice import advise
         from unpaired.reading.table import caveats_of
+        from unpaired.report.suggestions import suggest
 
-        points = reading.read(files)
-        facts, advice = points.summary(), advise(points)
+        points = reading.read(files, progress=run.progress)
+        facts, advice = points.summary(), suggest(points)
     given = [*map(str, files), *reading.flags()]
-    lines = [shlex.join(["unpaired", each.command, *given, *each.flags]) for each in advice]
+    lines = [shell_line(["unpaired", each.command, *given, *each.flags]) for each in advice]
     if as_json:
         best = advice and {"job": advice[-1].command, "lag": advice[-1].lag, "command": lines[-1]}
-        print_json(
-            facts | {"warnings": [*run.warnings, *caveats_of(points)], "suggestion": best or None}
-        )
+        warnings = dict.fromkeys([*run.warnings, *map(_with_flags, caveats_of(points))])
+        print_json(facts | {"warnings": list(warnings), "suggestion": best or None})
         return
     unit = f" {facts['unit']}" if facts["unit"] else ""
     rows = {
@@ -53,4 +51,4 @@ def inspect(files: Files, reading: Reading, as_json: Json = False) -> None:
         say(f"    {line}", style="bold")
     if not advice:
         say("\nThe points show no motion. To compare them with a second channel in OTHER:")
-        say(f"    unpaired coloc {shlex.join([given[0], 'OTHER', *reading.flags()])}", style="bold")
+        say(f"    unpaired coloc {shell_line([given[0], 'OTHER', *reading.flags()])}", style="bold")

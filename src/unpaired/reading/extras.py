@@ -3,7 +3,7 @@
 Each function answers row for row with `points.table`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -104,8 +104,8 @@ def _factor(source: str | None, target: str | None, pixel_size: float | None) ->
     """What turns a length in one unit into another, or NaN. No unit means the target's."""
     if source is None or source == target:
         return 1.0
-    nanometres: Mapping[str | None, float] = {**LENGTH_UNITS, "px": pixel_size or np.nan}
-    return nanometres.get(source, np.nan) / nanometres.get(target, np.nan)
+    nanometres = {**LENGTH_UNITS, "px": pixel_size or np.nan}
+    return nanometres.get(source, np.nan) / nanometres.get(target or "", np.nan)
 
 
 def known_links(points: PointTable, lag: int = 1) -> Indices | None:

@@ -86,7 +86,8 @@ def _place(sheet: Sheet, axes: list[Any], hints: Any) -> None:
     hinted = [getattr(hints, f"display_{way}", None) for way in ("horizontal", "vertical", "depth")]
     spelt = [next((n for n in names if letter in words_of(n)), None) for letter in "xyz"]
     order = next((o for o in (spelt, hinted) if set(o[:2]) <= set(names)), [])
-    sheet.coordinates = list(dict.fromkeys([*(n for n in order if n in names), *names[::-1]]))
+    first = [str(name) for name in order if name in names]
+    sheet.coordinates = first + [name for name in names[::-1] if name not in first]
     for axis in axes:
         unit, scale = axis.unit, getattr(axis, "scale", None)
         if scale not in (None, 1):

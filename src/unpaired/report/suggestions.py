@@ -11,7 +11,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from unpaired._types import Matrix, Vector
-from unpaired.reading.table import PointTable
+from unpaired.geometry.voting import vote_for_shifts
+from unpaired.reading.table import PointTable, as_series
 
 _FRAME_PAIRS = 200  # that are looked at
 _POINTS = 20_000  # in all those frames together, roughly
@@ -25,10 +26,11 @@ _SPANS = 20  # the lags that the movies must last together for `fit` to have int
 _CROWD = 50  # points in a frame, from which they form patterns that can be recognised
 _FOR_DRIFT = 20  # points in a frame, from which their common step can be told
 _PATTERN = 16  # points in such a pattern
+_PATTERNS = 40  # that are looked for in the next frame
 _SPATIAL = (("x",), ("x", "y"), ("x", "y", "z"))
 
 
-class Advice(NamedTuple):
+class Suggestion(NamedTuple):
     """A command with its flags, the lag among them, and why it suits."""
 
     command: str
@@ -46,16 +48,17 @@ class _Glance(NamedTuple):
     length: float  # of the field's longest side
 
 
-def advise(points: PointTable) -> list[Advice]:
+def suggest(points: PointTable) -> list[Suggestion]:
     """The jobs that suit the points, the best last. None does if they are one still image."""
+    is_series, points = points._is_series, as_series(points)
     flat = points.on_plane()
     table, axes = flat.table, list(flat.coordinates)
     if "channel" in table and len(sizes := table["channel"].value_counts()) > 1:
         two = ",".join(sorted(map(str, sizes.index[:2])))
         flags = ("--channels", two) * (len(sizes) > 2)
-        return [Advice("coloc", flags, None, "To test whether two channels pair up")]
+        return [Suggestion("coloc", flags, None, "To test whether two channels pair up")]
     if "frame" not in table or points._merged:
-        pair = Advice("coloc", (), None, "To test whether the points of the two files pair up")
+        pair = Suggestion("coloc", (), None, "To test whether the points of the two files pair up")
         return [pair] * (len(points.files) == 2)
     movies = pd.factorize(table["group"])[0] if "group" in table else np.zeros(len(table), int)
     rows = table.groupby([movies, table["frame"].to_numpy()]).indices
@@ -74,20 +77,23 @@ def advise(points: PointTable) -> list[Advice]:
     glance = _glance(triples, places)
     longest = max(1, len(starts) // max(_SPANS, 4 * (movies.max() + 1)))  # in steps
 
-    def operator(steps: float, reason: str) -> Advice:
+    def operator(steps: float, reason: str) -> Suggestion:
         far = lag * int(np.clip(float(f"{steps:.2g}"), 1, longest))
         far = far if any((movie, frame + far) in rows for movie, frame in starts) else lag
-        return Advice("fit", ("--lag", str(far), *_period(points)), far, reason)
+        return Suggestion("fit", ("--lag", str(far), *_period(points)), far, reason)
 
     crossing = _CROSSING * glance.length / glance.step if glance.step else 1.0
     is_small = glance.step < _LARGE_STEP * glance.radius or len(starts) < _SPANS
     is_followed = glance.followed > _FOLLOWED and is_small
     is_orderly = glance.persistence > _PERSISTENT or glance.alignment > _ALIGNED
     is_crowded = np.median([len(now) for _, now, _ in triples]) >= _CROWD
+    if is_series:
+        best = operator(1, "The rows seem to be successive times. For the slow processes in them")
+        return [best._replace(flags=("--frame", "row", *best.flags))]
     if tuple(axes) not in _SPATIAL and (len(axes) > 3 or _period(points) or not is_followed):
         steps = 1.0 if not is_followed else crossing if is_orderly else crossing**2
         return [operator(steps, "The coordinates are not x and y. For the slow processes in them")]
-    flow = Advice(
+    flow = Suggestion(
         "flow", ("--lag", str(lag)), lag, "The particles move in order. For their flow and tracks"
     )
     if len(axes) > 1 and is_followed and is_orderly:
@@ -98,7 +104,7 @@ def advise(points: PointTable) -> list[Advice]:
     if is_followed or (is_crowded and glance.followed > 1.3 * _CHANCE):
         lags = [k * lag for k in range(1, 5) if any((m, f + k * lag) in rows for m, f in starts)]
         reason = "The particles take small, random steps. For their diffusion"
-        return [Advice("diffusion", ("--lags", ",".join(map(str, lags))), lag, reason)]
+        return [Suggestion("diffusion", ("--lags", ",".join(map(str, lags))), lag, reason)]
     reason = "The steps are long beside the spacing or the field. For how the particles mix"
     return [operator(1, reason)]
 
@@ -114,7 +120,10 @@ def _glance(triples: list[list[Matrix]], places: Matrix) -> _Glance:
         behind.append(now - before[KDTree(before).query(now)[1]] if len(before) else now * np.nan)
         if len(frame) > 1:
             distances, nearest = KDTree(frame).query(now, 2)
-            beside.append(after[tree.query(frame[nearest[:, 1]])[1]] - frame[nearest[:, 1]])
+            others = tree.query(frame[nearest[:, 1]])[1]
+            # Two points that are drawn to one partner, as in a well, only seem to go together.
+            is_own = np.where(others != tree.query(now)[1], 1, np.nan)[:, None]
+            beside.append((after[others] - frame[nearest[:, 1]]) * is_own)
             unrelated.append(distances[:, 1])
         else:
             beside.append(now * np.nan)
@@ -135,45 +144,43 @@ def _glance(triples: list[list[Matrix]], places: Matrix) -> _Glance:
 
 def _without_drift(frames: list[Matrix]) -> Matrix:
     """The steps of all frames, less each one's common step, as from a stage that moves."""
-    return np.concatenate([s - np.median(s, axis=0) if len(s) >= _FOR_DRIFT else s for s in frames])
+    known = [steps[np.isfinite(steps[:, 0])] for steps in frames]
+    drifts = [np.median(steps, axis=0) if len(steps) >= _FOR_DRIFT else 0 for steps in known]
+    return np.concatenate([steps - drift for steps, drift in zip(frames, drifts, strict=True)])
 
 
 def _cosine(first: Matrix, second: Matrix, reach: float) -> float:
-    """The mean cosine between steps within reach, less two standard errors."""
+    """The mean cosine between steps within reach, less three standard errors of chance."""
     a, b = np.linalg.norm(first, axis=1), np.linalg.norm(second, axis=1)
     close = (np.minimum(a, b) > 0) & (np.maximum(a, b) <= reach)
     if close.sum() < 2:
         return 0.0
     cosines = (first * second).sum(axis=1)[close] / (a * b)[close]
-    return float(cosines.mean() - 2 * cosines.std() / np.sqrt(len(cosines)))
+    return float(cosines.mean() - 3 / np.sqrt(first.shape[1] * len(cosines)))
 
 
 def _patterns_travel(triples: list[list[Matrix]]) -> bool:
     """Whether patterns of points reappear further on, as where a flow outruns the spacing."""
-    rng, found = np.random.default_rng(0), []
-    for i in rng.integers(len(triples), size=40):
+    rng, leads = np.random.default_rng(0), []
+    for i in rng.integers(len(triples), size=_PATTERNS):
         _, now, after = triples[i]
         if min(len(now), len(after)) < _CROWD:
             continue
         centre = now[rng.integers(len(now))]
         pattern, near = _around(now, centre, _PATTERN), _around(after, centre, 10 * _PATTERN)
         spacing = np.median(KDTree(pattern).query(pattern, 2)[0][:, 1])
-        votes, shift = _best_shift(pattern, near, spacing)
-        mirror = np.column_stack([2 * centre[0] - pattern[:, 0], pattern[:, 1:]])
-        mirrored = _best_shift(mirror, near, spacing)[0]  # what chance gives
-        found.append((votes - mirrored) * (np.linalg.norm(shift) > spacing / 2))
-    return len(found) > 1 and np.mean(found) > max(4 * np.std(found) / np.sqrt(len(found)), 0.5)
+        mirror = np.column_stack([2 * centre[0] - pattern[:, 0], pattern[:, 1:]])  # for chance
+        steps = (near[None] - np.r_[pattern, mirror][:, None]).reshape(-1, len(centre))
+        reach = np.linalg.norm(steps, axis=1).max()
+        if spacing > 0:
+            votes = vote_for_shifts(steps, reach, np.arange(2).repeat(len(steps) // 2), 2)
+            has_moved = np.linalg.norm(votes.shifts[0]) > spacing / 2
+            leads.append((votes.surprises[0] - votes.surprises[1]) * has_moved)
+    return len(leads) > 1 and np.mean(leads) > 4 * np.std(leads) / np.sqrt(len(leads))
 
 
 def _around(cloud: Matrix, centre: Vector, count: int) -> Matrix:
     return cloud[np.argsort(((cloud - centre) ** 2).sum(axis=1))[:count]]
-
-
-def _best_shift(pattern: Matrix, cloud: Matrix, spacing: float) -> tuple[int, Vector]:
-    """The shift that lays most points of a pattern on the cloud, and their number."""
-    shifts = (cloud[None] - pattern[:, None]).reshape(-1, cloud.shape[1])
-    votes = KDTree(shifts).query_ball_point(shifts, spacing / 2, return_length=True)
-    return int(votes.max()), shifts[votes.argmax()]
 
 
 def _period(points: PointTable) -> tuple[str, ...]:
