@@ -58,7 +58,8 @@ def read_points(
             `frame="row"` makes each row a time, and `frame="file"` each file a frame.
             Of images, `channel` chooses one channel by its name or its number from 0.
         coordinates: the coordinate columns, in order. Longitude always comes before latitude.
-        track: the column of track ids, or True or "auto" to look for it. By default ids are ignored.
+        track: the column of track ids, or True or "auto" to look for it. By default ids are
+            ignored.
         unit: the name of the unit of length. Nothing is rescaled.
         time_step: the time between frames, in the unit of the time column (seconds for dates).
         encoding, delimiter, decimal, date_format: how the text is written, if it is ambiguous.

@@ -135,7 +135,10 @@ def read_images(
 ) -> PointTable:
     """The spots in image files, with the arguments of `read_points`."""
     words = {"none": False, "auto": None, "file": None}
-    roles = {role: words.get(str(word).lower(), word) for role, word in request.roles.items()}
+    roles = {
+        role: words.get(word.lower(), word) if isinstance(word, str) else word
+        for role, word in request.roles.items()
+    }
     roles["track"] = roles["track"] is None or roles["track"]
     for_tables = parsing._asdict() | {
         "coordinates": request.coordinates,

@@ -31,7 +31,7 @@ def locate_finding(points: PointTable) -> list[str]:
     kind = "spots" if "size" in table else "objects"
     if any(each.survey.content == "texture" for each in located):
         return [
-            f"There is texture here, not separate spots: the {len(table):,} peaks may be no particles."
+            f"There is texture, not separate spots: the {len(table):,} peaks may be no particles."
         ]
     finding = f"{len(table):,} {kind} were found in {frames:,} frame{'s' * (frames > 1)}"
     if counts.min() < counts.max():
