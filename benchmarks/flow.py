@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 import unpaired as up
 from unpaired.flow.extent import Extent
-from unpaired.flow.pairing.neighbours import close_pairs, file_points
+from unpaired.geometry.cells import close_pairs
 from unpaired.flow.pairing.scoring import score_links
 from unpaired.systems import DoubleGyre, Eddies, brownian_movie
 
@@ -196,7 +196,7 @@ def neighbours():
     extent, batch = Extent(np.ones(2), np.zeros(2, bool), 0.003), np.zeros(len(x), np.int64)
 
     def ours():
-        cells = file_points(y, np.array([0, len(y)]), extent)
+        cells = extent.table(y, np.array([0, len(y)]))
         return len(close_pairs(cells, x, batch, np.full(x.shape, 0.003))[0])
 
     def theirs():

@@ -7,7 +7,7 @@ from scipy.interpolate import BSpline
 from unpaired.flow.extent import Extent
 from unpaired.flow.fields.smoothing import Samples, Smoothness, fit_layer, penalty_of
 from unpaired.flow.fields.splines import Lattice, roughness
-from unpaired.flow.pairing.neighbours import close_pairs, file_points
+from unpaired.geometry.cells import close_pairs
 
 SHAPES = [[False], [True], [False, True], [False, False, False], [True, False, False]]
 
@@ -62,7 +62,7 @@ def test_close_pairs_are_those_of_brute_force(periodic):
     extent = Extent(np.full(d, 6.0), np.array(periodic), 0.7)
     points, centres = rng.uniform(0, 6, (200, d)), rng.uniform(-2, 8, (150, d))
     batches, reach = np.arange(150) // 75, rng.uniform(0.1, 5, (150, d))
-    cells = file_points(points, np.array([0, 120, 200]), extent)
+    cells = extent.table(points, np.array([0, 120, 200]))
     owners, found, steps = close_pairs(cells, centres, batches, reach)
     every = extent.wrap(points - centres[:, None])
     inside = ((every / reach[:, None]) ** 2).sum(axis=2) <= 1

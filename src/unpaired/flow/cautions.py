@@ -3,7 +3,7 @@
 import numpy as np
 
 from unpaired._types import Indices, Vector
-from unpaired.flow.law.estimation import Estimate
+from unpaired.flow.law.estimation import LawFit
 
 _AMBIGUOUS = 0.6  # the mean probability of a link, below which tracks mostly go wrong
 _FEW_LINKED = 0.3
@@ -12,7 +12,7 @@ _LEAST_EXPECTED = 25  # links in a part of the movie, for its rate to mean anyth
 _NOTICEABLE = 0.08  # the share of the points that the poor parts hold
 
 
-def cautions(estimate: Estimate, first_frame: int) -> list[str]:
+def cautions(estimate: LawFit, first_frame: int) -> list[str]:
     """What the user should know before trusting the fit."""
     movie, probabilities, linked = estimate.movie, estimate.links.probabilities, estimate.linked()
     said = []

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches, mapped
@@ -120,7 +121,7 @@ def chart_batches(batches: Batches, space: Space) -> tuple[Chart, Batches]:
 
 def _ends(values: Vector) -> tuple[float, float]:
     """The least and greatest value, but for strays further from the rest than those are wide."""
-    low, high = np.quantile(values[:: len(values) // 10_000 + 1], [_STRAYS, 1 - _STRAYS])
+    low, high = np.quantile(values, [_STRAYS, 1 - _STRAYS])
     kept = values[np.abs(values - (low + high) / 2) <= 1.5 * (high - low)] if high > low else values
     return kept.min(), kept.max()
 
@@ -143,6 +144,10 @@ def _check_width(points: Matrix, low: Vector, high: Vector) -> None:
     if rank < dimension:
         shape, kept = ("on a line", "x") if rank == 1 else ("in a plane", "x,y")
         raise InputError(
-            f"the points lie {shape} ({cause}), so they have no field in {dimension} dimensions. "
-            f"Keep only {rank} of the coordinates, as with coordinates={kept} on reading the file."
+            advice(
+                f"the points lie {shape} ({cause}), so they have no field in {dimension} dimensions. "
+                f"Keep only {rank} of the coordinates, as with ",
+                Option("coordinates", kept.split(",")),
+                " on reading the file.",
+            )
         )

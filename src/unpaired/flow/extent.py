@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unpaired._types import Matrix, Vector
+from unpaired._types import Indices, Matrix, Vector
+from unpaired.geometry.cells import CellTable, file_points
+from unpaired.geometry.field import FieldOfView
 
 
 class Extent(NamedTuple):
@@ -14,14 +16,19 @@ class Extent(NamedTuple):
     periodic: Vector
     spacing: float
 
+    @property
+    def view(self) -> FieldOfView:
+        """The box alone."""
+        return FieldOfView(np.zeros(len(self.size)), self.size, self.periodic)
+
     def wrap(self, steps: Matrix) -> Matrix:
         """The shortest equivalent of each step."""
-        if not self.periodic.any():
-            return steps
-        return steps - self.periodic * self.size * np.rint(steps / self.size)
+        return self.view.wrap(steps)
 
     def fold(self, points: Matrix) -> Matrix:
         """The points within one period."""
-        if not self.periodic.any():
-            return points
-        return np.where(self.periodic, points % self.size, points)
+        return self.view.fold(points)
+
+    def table(self, points: Matrix, offsets: Indices) -> CellTable:
+        """The points of each batch, filed for `close_pairs`."""
+        return file_points(points, offsets, self.view, self.spacing)

@@ -1,10 +1,13 @@
 """`fit_flow`: the field of steps, the links and the tracks of one movie."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._compile import single_blas
 from unpaired._errors import InputError, warn
 from unpaired._progress import ProgressArgument, as_progress
@@ -32,6 +35,7 @@ def fit_flow(
     lag: int = 1,
     space: Space | None = None,
     *,
+    features: Sequence[str] | None = None,
     pixel_size: float | None = None,
     frame_time: float | None = None,
     seed: int | None = 0,
@@ -47,27 +51,35 @@ def fit_flow(
         lag: the frame numbers that one step takes.
         space: `Torus` for periodic axes, `Sphere()` for longitude and latitude. Walls are found
             from the data.
+        features: columns that help to tell particles apart, such as area or brightness. How steady
+            each is comes from the data, so a useless one does no harm.
         pixel_size, frame_time: micrometres for each unit of the coordinates, and seconds for each
             frame. They scale velocity and diffusivity; places and steps keep the table's units.
+        seed: of the sampling that gives ambiguous links their probabilities. The field depends
+            neither on it nor on the order of the rows.
         client: a `distributed.Client`, on whose workers the frames are matched.
 
     Raises:
         InputError: if the frames show no motion that beats chance.
     """
     progress, rng = as_progress(progress), np.random.default_rng(seed)
-    given = take_points(points, lag, space)
+    given = take_points(points, lag, space, features)
     units = units_of(points, given.space, pixel_size, frame_time)
     chart, flat = chart_batches(given.batches, given.space)
     movie, sources, targets = Movie.of(flat, chart.extent)
+    rows = given.source_rows[sources], given.target_rows[targets]
+    if given.feature_names:
+        movie = replace(movie, features=(given.features[rows[0]], given.features[rows[1]]))
     frames = np.unique(frames_of(flat))
     with single_blas():
-        estimate = estimate_law(movie, rng, require_client(client), progress)
-        if estimate is not None and (blurred := unrounded(estimate, rng)) is not None:
-            movie, estimate = blurred, estimate_law(blurred, rng, client, progress)
+        found = estimate_law(movie, require_client(client), progress)
+        if found is not None and (blurred := unrounded(found[0])) is not None:
+            movie, found = blurred, estimate_law(blurred, client, progress)
             given = given._replace(caveats=(*given.caveats, ROUNDED))
-        if estimate is None:
+        if found is None:
             raise InputError(_no_motion(given))
-        estimate.polish(rng, progress)
+        estimate, alternatives = found
+        estimate.polish(progress)
         estimate.link(rng, progress)
         streams = estimate.streams()
     motion = Motion(
@@ -75,7 +87,6 @@ def fit_flow(
     )
 
     best = assign(estimate.links, movie.source_batches)
-    rows = given.source_rows[sources], given.target_rows[targets]
     ends = (sources, targets) if isinstance(points, Batches) else rows
     links = pd.DataFrame({"source": ends[0][best.sources], "target": ends[1][best.targets]})
     links = links.assign(probability=best.probabilities.clip(0, 1))
@@ -97,7 +108,16 @@ def fit_flow(
         links.sort_values("source", ignore_index=True),
         np.column_stack(sample),
         units,
-        Facts(unmatched, gain, bool(estimate.converged), estimate.uses_last_steps, said),
+        Facts(
+            unmatched,
+            gain,
+            bool(estimate.converged),
+            estimate.uses_last_steps,
+            said,
+            appearance=estimate.appearance.describe(given.feature_names)
+            if estimate.appearance
+            else "",
+        ),
     )
     progress("Linking", 1.0)
     for message in said:
@@ -129,10 +149,8 @@ def _no_motion(given: Input) -> str:
         )
     gaps = np.diff(np.unique(given.table["frame"]))
     if lag > gaps.min():
-        return (
-            said
-            + f"Try a shorter lag, such as lag={max(lag // gaps.min() // 4, 1) * gaps.min():.0f}."
-        )
+        shorter = int(max(lag // gaps.min() // 4, 1) * gaps.min())
+        return advice(said, "Try a shorter lag, such as ", Option("lag", shorter), ".")
     return said + (
         "A shorter lag would help, but this is the shortest: record with less time between frames "
         "or with fewer particles, and check that the frame column is the right one. For moves "

@@ -9,12 +9,12 @@ from unpaired._errors import InputError
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.flow.chart import chart_batches
-from unpaired.flow.law.estimation import Estimate
+from unpaired.flow.law.estimation import LawFit
 from unpaired.flow.law.search import estimate_law
 from unpaired.flow.law.turnover import chance_of_staying
 from unpaired.flow.motion import Motion
 from unpaired.flow.movie import Movie
-from unpaired.flow.pairing.posterior import Pairing, pair_up
+from unpaired.flow.pairing.posterior import LinkPosterior, pair_up
 from unpaired.flow.pairing.zones import Zones
 from unpaired.geometry.spaces import Space, Sphere
 
@@ -56,9 +56,10 @@ def local_pairs(batches: Batches, space: Space, seed: int | None = 0) -> LocalPa
     if count < _LARGE_FRAME * len(batches):
         spread = np.arange(0, len(batches), max(count // _ENOUGH, 1))
         sample = replace(movie.recombine(spread, spread)[0], frames=0 * spread)
-    estimate = estimate_law(sample, np.random.default_rng(seed), rough=True)
-    if estimate is None:
+    found = estimate_law(sample, rough=True)
+    if found is None:
         return None
+    estimate = found[0]
     links, gain = estimate.links, estimate.gain
     if len(sample.sources) < count:
         links, gain, _ = _pair_all(estimate, movie)
@@ -69,7 +70,7 @@ def local_pairs(batches: Batches, space: Space, seed: int | None = 0) -> LocalPa
     return LocalPairs(sources, targets, links.probabilities, gain / count, motion)
 
 
-def _pair_all(estimate: Estimate, movie: Movie) -> Pairing:
+def _pair_all(estimate: LawFit, movie: Movie) -> LinkPosterior:
     """Pair a whole movie under the law of a part."""
     forecasts = [fit.stream.forecast(movie.sources, movie.times) for fit in estimate.fits]
     total = sum(forecast.shares for forecast in forecasts)

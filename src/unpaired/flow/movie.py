@@ -1,6 +1,5 @@
 """Batches in order of time, with what is known about their points before any are linked."""
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,9 +12,10 @@ from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches, layout_of
 from unpaired.data.runs import offsets_of, owners, ranges
 from unpaired.flow.extent import Extent
+from unpaired.geometry.cells import CellTable, close_pairs
 
 BALL = (2.0, np.pi, 4 * np.pi / 3)  # the volume of a unit ball, by dimension
-_LARGE_FRAME = 4096  # points, beyond which their order matters to the cache
+_STRIPS = 64  # across the field: points that are near in space are then near in the cache
 _SPACING_POINTS = 2000
 
 
@@ -32,6 +32,16 @@ class Links(NamedTuple):
         rows = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return Links(*(array.take(rows, axis=0) for array in self))
 
+    def joined(self, others: "Links") -> "Links":
+        """These links and the others, in order of source."""
+        both = Links(*map(np.concatenate, zip(self, others, strict=True)))
+        return both.take(np.argsort(both.sources, kind="stable")).shared()
+
+    def shared(self) -> "Links":
+        """The same links, with each source's probabilities cut down to a sum of at most 1."""
+        claimed = np.maximum(np.bincount(self.sources, self.probabilities), 1)
+        return self._replace(probabilities=self.probabilities / claimed[self.sources])
+
 
 @dataclass(frozen=True, eq=False)
 class Movie:
@@ -41,6 +51,7 @@ class Movie:
         frames: each batch's source frame, counted from the first. They never fall.
         groups: each batch's movie.
         lag: the frames from sources to targets, or None if the batches are independent.
+        features: the sizes, brightnesses and so on of the sources and of the targets, if given.
     """
 
     sources: Matrix
@@ -51,12 +62,14 @@ class Movie:
     groups: Indices
     lag: int | None
     extent: Extent
+    features: tuple[Matrix, Matrix] | None = None
 
     @classmethod
     def of(cls, batches: Batches, extent: Extent) -> tuple["Movie", Indices, Indices]:
         """Also returns the row in `batches` of each source and of each target.
 
         The batches must lie in the extent. Independent batches count as successive frames.
+        Points are sorted by place, so nothing that follows depends on the order of the rows.
         """
         frames = frames_of(batches)
         layout = layout_of(batches)
@@ -64,10 +77,8 @@ class Movie:
         movie = cls(*sides, frames - frames.min(), layout.groups, batches.lag, extent)
         order = np.argsort(frames, kind="stable")
         movie, sources, targets = movie.recombine(order, order)
-        if len(sources) < _LARGE_FRAME * len(order):
-            return movie, sources, targets
-        x = _by_place(movie.sources, movie.source_offsets, extent)
-        y = _by_place(movie.targets, movie.target_offsets, extent)
+        x = _by_place(movie.sources, movie.source_batches, extent)
+        y = _by_place(movie.targets, movie.target_batches, extent)
         movie = replace(movie, sources=movie.sources.take(x, 0), targets=movie.targets.take(y, 0))
         return movie, sources[x], targets[y]
 
@@ -86,6 +97,7 @@ class Movie:
             self.groups[before],
             self.lag,
             self.extent,
+            self._features_of(sources, targets),
         )
         return movie, sources, targets
 
@@ -99,7 +111,18 @@ class Movie:
             source_offsets=offsets_of(sources)[self.source_offsets],
             target_offsets=offsets_of(targets)[self.target_offsets],
             extent=self.extent._replace(spacing=spacing),
+            features=self._features_of(sources, targets),
         )
+
+    def with_itself(self) -> "Movie":
+        """The movie with its sources as its targets too."""
+        features = self.features and (self.features[0], self.features[0])
+        return replace(
+            self, targets=self.sources, target_offsets=self.source_offsets, features=features
+        )
+
+    def _features_of(self, sources: Indices, targets: Indices) -> tuple[Matrix, Matrix] | None:
+        return self.features and (self.features[0][sources], self.features[1][targets])
 
     @property
     def dimension(self) -> int:
@@ -110,6 +133,41 @@ class Movie:
     def source_batches(self) -> Indices:
         """The batch of each source."""
         return owners(np.diff(self.source_offsets))
+
+    @cached_property
+    def target_batches(self) -> Indices:
+        """The batch of each target."""
+        return owners(np.diff(self.target_offsets))
+
+    @cached_property
+    def target_table(self) -> CellTable:
+        """The targets, filed for the neighbour search."""
+        return self.extent.table(self.targets, self.target_offsets)
+
+    @cached_property
+    def median_shifts(self) -> Matrix:
+        """For each batch, the median target less the median source, or 0 on a periodic axis."""
+        sides = (self.sources, self.source_batches), (self.targets, self.target_batches)
+        before, after = (
+            pd.DataFrame(points).groupby(batches).median() for points, batches in sides
+        )
+        shifts = (after - before).reindex(range(len(self.frames))).fillna(0).to_numpy()
+        return shifts * ~self.extent.periodic
+
+    @property
+    def keeps_its_count(self) -> bool:
+        """Whether most batches have as many targets as sources, as when no point is ever lost."""
+        return bool(np.mean(np.diff(self.source_offsets) == np.diff(self.target_offsets)) > 0.5)
+
+    def around(self, rows: Indices, steps: Matrix | float, reach: Vector | float) -> Links:
+        """Links from some sources to every target within `reach` of the end of their `steps`."""
+        centres = self.sources.take(rows, axis=0) + steps
+        radii = np.zeros(centres.shape) + np.reshape(reach, (-1, 1))
+        own, targets, misses = close_pairs(
+            self.target_table, centres, self.source_batches[rows], radii
+        )
+        misses += steps[own] if np.ndim(steps) == 2 else steps  # type: ignore[index]
+        return Links(rows[own], targets, misses, np.ones(len(own)))
 
     @cached_property
     def times(self) -> Vector:
@@ -141,13 +199,13 @@ class Movie:
         return Links(sources, targets, self.extent.wrap(steps), probabilities)
 
 
-def _by_place(points: Matrix, offsets: Indices, extent: Extent) -> Indices:
-    """An order of each batch's points in which neighbours in space are near in memory."""
-    side = int(_LARGE_FRAME ** (1 / len(extent.size)))
-    digits = (points * (side / extent.size)).astype(np.int64).clip(0, side - 1)
-    keys = (digits @ side ** np.arange(len(extent.size))).astype(np.uint16)
-    runs = itertools.pairwise(offsets)
-    return np.concatenate([a + np.argsort(keys[a:b], kind="stable") for a, b in runs])
+def _by_place(points: Matrix, batches: Indices, extent: Extent) -> Indices:
+    """An order of each batch's points that depends on their places alone."""
+    shares = points / extent.size
+    keys = shares[:, -1] + 2 * np.floor(_STRIPS * shares[:, 0])
+    keys += 1e-3 * np.sqrt(2) * shares[:, 0] + 1e-4 * np.pi * shares[:, len(extent.size) // 2]
+    order = np.argsort(keys, kind="stable")
+    return order[np.argsort(batches[order].astype(np.min_scalar_type(batches[-1])), kind="stable")]
 
 
 def frames_of(batches: Batches) -> Indices:
@@ -163,6 +221,7 @@ def spacing_of(batches: Batches, size: Vector) -> float:
         count = int(np.clip(_SPACING_POINTS / sizes[crowded].mean(), 3, 50))
         for batch in crowded[:: -(-len(crowded) // count)]:
             cloud = batches[batch][1]
+            cloud = cloud[np.lexsort(cloud.T)]
             asked = cloud[:: len(cloud) // _SPACING_POINTS + 1]
             spacings.append(KDTree(cloud, balanced_tree=False).query(asked, [4])[0][:, 0])
     median = float(np.median(np.concatenate(spacings))) if spacings else 0.0

@@ -87,7 +87,7 @@ class Layer:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class SplineField:
     """A function of place and time with several channels."""
 
     constant: Vector
@@ -112,6 +112,9 @@ class Field:
         for layer in self.layers:
             variance += layer.variance(points, times)
         return variance
+
+
+Field = SplineField
 
 
 class Window:
@@ -145,7 +148,7 @@ class Window:
         return self._lattice.spread(solution), factor.T
 
 
-def fit_field(samples: Samples, design: Design, variances: bool = False) -> Field:
+def fit_field(samples: Samples, design: Design, variances: bool = False) -> SplineField:
     """Fit the constant, then each layer to what is left."""
     total = samples.weights.sum()
     constant = samples.weights @ samples.values / total
@@ -154,7 +157,7 @@ def fit_field(samples: Samples, design: Design, variances: bool = False) -> Fiel
         if layers:
             samples = left_by(layers[-1], samples)
         layers.append(fit_layer(samples, smoothness, variances))
-    return Field(constant, 1 / total, tuple(layers))
+    return SplineField(constant, 1 / total, tuple(layers))
 
 
 def fit_layer(samples: Samples, smoothness: Smoothness, variances: bool = False) -> Layer:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from unpaired._types import Indices, Matrix
-from unpaired.flow.fields.smoothing import Field
+from unpaired.flow.fields.smoothing import SplineField
 from unpaired.flow.fields.splines import Lattice
-from unpaired.flow.law.stream import Fitted, Stream
+from unpaired.flow.law.stream import StreamFit, Stream
 from unpaired.flow.movie import Links, Movie
 
 _LEAST_FACTOR = 0.25  # errors may cancel along a track, but the bias of smoothing does not
@@ -17,14 +17,14 @@ _LEAST_INFORMATION = 0.5
 
 
 def with_honest_errors(
-    fitted: Fitted, movie: Movie, links: Links, particles: Indices, overlap: float
+    fitted: StreamFit, movie: Movie, links: Links, particles: Indices, overlap: float
 ) -> Stream:
     """The stream, with its variances scaled as in a sandwich estimate.
 
     Scores are summed for each particle within the patch of space and time that a layer averages.
     The fit has already allowed for `overlap` batches that show the same step.
     """
-    stream, forecast, _ = fitted
+    stream, forecast = fitted.stream, fitted.forecast
     errors, squares = forecast.standardised(links.sources, links.steps)
     parts = links.probabilities * forecast.tail.precisions(squares, movie.dimension)
     weights = np.bincount(links.sources, parts)
@@ -53,13 +53,15 @@ def with_honest_errors(
             replace(layer, log_variances=layer.log_variances + np.log(_SMOOTH * factor(patches)))
         )
     overall = factor(particles)
-    mean = Field(stream.mean.constant, stream.mean.constant_variance * overall, tuple(layers))
+    mean = SplineField(stream.mean.constant, stream.mean.constant_variance * overall, tuple(layers))
     # A particle mostly keeps its stream, so its steps count as one towards the shares.
     repeats = _summed_squares(weights[rows, None], particles) / float(weights @ weights)
     shares = [
         replace(s, log_variances=s.log_variances + np.log(repeats)) for s in stream.share.layers
     ]
-    share = Field(stream.share.constant, stream.share.constant_variance * repeats, tuple(shares))
+    share = SplineField(
+        stream.share.constant, stream.share.constant_variance * repeats, tuple(shares)
+    )
     return replace(stream, mean=mean, share=share)
 
 

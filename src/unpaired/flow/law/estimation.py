@@ -1,27 +1,28 @@
 """Expectation-maximisation of the one-to-one likelihood, from the first links to the last."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unpaired._progress import Progress, silent
-from unpaired._types import Indices, Vector
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.law.crossing import split_links
 from unpaired.flow.law.errors import with_honest_errors
 from unpaired.flow.law.last_step import likeliest_arrivals, seen_given_past, use_last_steps
-from unpaired.flow.law.stream import FIELDS, Evidence, Stream, refit, uniform_stream, without_tail
+from unpaired.flow.law.stream import FIELDS, StreamData, Stream, refit, uniform_stream, without_tail
 from unpaired.flow.law.tails import WORTH_A_TAIL
-from unpaired.flow.law.turnover import Turnover, chance_of_staying, fit_turnover, hastened
+from unpaired.flow.law.turnover import Turnover, chance_of_staying, fit_turnover, over_relaxed
 from unpaired.flow.movie import Links, Movie
+from unpaired.flow.pairing.appearance import Appearance, fit_appearance
 from unpaired.flow.pairing.forecast import Forecast, Tail
-from unpaired.flow.pairing.posterior import Odds, Pairing, Sampling, pair_up
+from unpaired.flow.pairing.posterior import Odds, LinkPosterior, Sampling, pair_up, point_scores
 from unpaired.flow.pairing.starts import Start, chains_of_nearest
 from unpaired.flow.pairing.tracks import first_of_chain
 from unpaired.flow.pairing.zones import Zones
 
 _MOST_STREAMS = 4
-_LEAST_LINKS = 10  # of a stream
+LEAST_LINKS = 10  # of a stream
 # Gains are log-likelihoods, less that of unrelated frames. These are for each source:
 _SETTLED = 2e-3  # the rise in one step at which EM stops
 _SETTLED_IF_SURE, _MANY = 2e-2, 10_000  # ... if so many links are sure that it hardly moves the law
@@ -31,30 +32,47 @@ _SPARSE, _CHANCE_WIDTH = 8, 0.08  # points in a frame, and spacings
 _SURE = 0.9  # the mean probability of a link, above which few are ambiguous
 _LEAST_PERSISTENCE = 0.05  # below it, the last step removes under 0.3% of the variance
 _TAIL_TRIALS = 4
+_PATIENCE = 8  # steps like the last, which EM seldom outdoes in all that remain
+_SEARCH_COST = 10.0  # the log of the number of distinct steps among which a stream was sought
+_FEATURE_LINKS = 5000  # fill each bin of a histogram with hundreds
 _ROUNDS = 3  # of linking from last steps
 _ROUGH_SWEEPS, _FINE_SWEEPS = 15, 60  # of sampling: to fit the law, and to give probabilities
 
 
-class Estimate:
+class PairWeights(NamedTuple):
+    """Everything that sets the weight of a matching."""
+
+    forecasts: list[Forecast]
+    odds: Odds
+
+
+class LawFit:
     """A law and the links under it, improved step by step.
 
     Attributes:
-        question: the forecasts and odds that the links answer.
+        name: how its first links were found.
+        weights: those under which the links were found.
+        gain: the log-likelihood, less that of unrelated frames.
         staying: for each axis and source, the chance that a free step stays between the ends.
         persistence: the part of its departure from the mean that a step inherits from the last.
     """
 
-    question: tuple[list[Forecast], Odds]
+    weights: PairWeights
 
     def __init__(self, movie: Movie, zones: Zones, start: Start, client: Any, rough: bool):
         """A `rough` estimate has one covariance for each stream, and chooses smoothness once."""
         self._fields, self._rough = ("mean", "share") if rough else FIELDS, rough
         self.movie, self.zones, self._client = movie, zones, client
-        self.links, self._obvious = start
-        self.fits, self.turnover = [uniform_stream(movie, start.links)], Turnover.guess(movie)
+        self.name, self.links, self._obvious, complete = start
+        self.appearance: Appearance | None = None
+        self._rise = np.inf
+        self.fits, self.turnover = (
+            [uniform_stream(movie, start.links)],
+            Turnover.guess(movie, complete),
+        )
         self.gain, self.steps, self.converged = -np.inf, 0, False
         self.persistence, self.uses_last_steps = 0.0, False
-        self._pairing: Pairing | None = None
+        self._pairing: LinkPosterior | None = None
         self._tail_trials = _TAIL_TRIALS
         self._chains, self._repeats = chains_of_nearest(movie), 1.0
         if self._chains is not None:
@@ -67,9 +85,20 @@ class Estimate:
         self._chosen_at = self.gain if start.obvious else -np.inf
 
     @property
-    def least_gain(self) -> float:
-        """What chance and the choices of smoothness do not reach."""
-        return 12.0 + 0.01 * len(self.movie.sources)
+    def cost(self) -> float:
+        """The gain that its freedom would reach on noise. The means are held out, and are free."""
+        dimension, total = self.movie.dimension, 0.0
+        for fit in self.fits:
+            total += (
+                _SEARCH_COST + dimension * (dimension + 1) / 2 + 2 * (fit.stream.tail.share > 0)
+            )
+            total += 0 if fit.shifts is None else fit.shifts.cost
+        return total
+
+    @property
+    def merit(self) -> float:
+        """The gain less the cost."""
+        return self.gain - self.cost
 
     @property
     def sure(self) -> bool:
@@ -86,10 +115,45 @@ class Estimate:
         """Each source's chance of having a link."""
         return np.bincount(self.links.sources, self.links.probabilities, len(self.movie.sources))
 
-    def improve(self, most: int, progress: Progress = silent) -> None:
-        """Take steps until the likelihood stops rising at a smoothness chosen for these links."""
+    def found(self) -> Vector:
+        """Each target's chance of having a link."""
+        return np.bincount(self.links.targets, self.links.probabilities, len(self.movie.targets))
+
+    def odds(self, turnover: Turnover) -> Odds:
+        """The factors of the likelihood besides the steps, at these rates."""
+        return turnover.odds(self.zones, self.staying)._replace(appearance=self.appearance)
+
+    def scores(self) -> tuple[Vector, Vector]:
+        """The part of the gain that each source and each target brings."""
+        return point_scores(self.movie, *self.weights, self.links)
+
+    def main_links(self) -> Links:
+        """The first stream's part of the links."""
+        return self._stream_links()[0]
+
+    def core_links(self) -> Links:
+        """The links without the part that wide tails make, where another stream may hide."""
+        links, forecasts = self.links, self.weights.forecasts
+        if all(forecast.tail.ratio < _WIDE for forecast in forecasts):
+            return links
+        cores = [
+            f._replace(shares=f.shares * (1 - f.tail.share), tail=Tail())
+            if f.tail.ratio > _WIDE
+            else f
+            for f in forecasts
+        ]
+        core, whole = (sum(f.density(*links[::2]) for f in each) for each in (cores, forecasts))
+        return _part(links, core / (whole + 1e-300))
+
+    def improve(self, most: int, progress: Progress = silent, above: float = -np.inf) -> None:
+        """Take steps until the likelihood stops rising at a smoothness chosen for these links.
+
+        It gives up early if the merit rises too slowly to get `above` a rival's.
+        """
         count = len(self.movie.sources)
         while self.steps < most and not self.converged and self.links.probabilities.sum() > 1:
+            if self.merit + _PATIENCE * max(self._rise, 0) < above:
+                break
             progress("Fitting the flow", 1 - 0.7**self.steps)
             gain = self.gain
             choose = gain - self._chosen_at > _STALE * max(count, abs(gain))
@@ -99,36 +163,40 @@ class Estimate:
                 self._split()
             self._maximise(self._fields if choose else ())
             self._expect()
-            self.steps += 1
+            self.steps, self._rise = self.steps + 1, self.gain - gain
             ample = self.sure and count > _MANY
             level = self.gain - gain < count * (_SETTLED_IF_SURE if ample else _SETTLED)
             still = self._obvious and ample and self.gain - gain < _STALE * max(count, gain)
             self.converged = (still or (level and not choose)) and not self._shed_tails()
 
-    def with_stream(self, links: Links) -> "Estimate":
-        """A copy that has one more stream, started from these links."""
-        more = copy.copy(self)
-        evidence = self._evidence([*self._stream_links(), links])
-        fresh = refit(uniform_stream(self.movie, links), evidence[-1], ("mean",))
-        fits = zip([*self.fits, fresh], evidence, strict=True)
-        more.fits = [refit(fit, own, ()) for fit, own in fits]
-        more._tail_trials = _TAIL_TRIALS
+    def with_stream(self, name: str, links: Links, number: int | None = None) -> "LawFit":
+        """A copy in which the stream of this `number`, or else a new one, starts from the links."""
+        more, parts = copy.copy(self), self._stream_links()
+        number = len(parts) if number is None else number
+        parts[number : number + 1] = [links]
+        evidence, more.fits = self._evidence(parts), list(self.fits)
+        fresh = uniform_stream(self.movie, links)
+        more.fits[number : number + 1] = [
+            refit(fresh, evidence[number]._replace(posterior=False), ("mean",))
+        ]
+        more.fits = [refit(fit, own, ()) for fit, own in zip(more.fits, evidence, strict=True)]
+        more.name, more._tail_trials, more._rise = name, _TAIL_TRIALS, np.inf
         more.turnover, more._pairing = Turnover.guess(self.movie), None
         more.steps, more.converged, more._chosen_at, more._obvious = 0, False, -np.inf, False
         more._expect()
         return more
 
-    def polish(self, rng: np.random.Generator, progress: Progress) -> None:
+    def polish(self, progress: Progress) -> None:
         """Where links are ambiguous, Bethe's likelihood favours short steps: go on by sampling."""
         for step in range(0 if self.sure else 3):
             progress("Sampling ambiguous links", step / 3)
-            self._pair(Sampling(_ROUGH_SWEEPS, int(rng.integers(2**32))))
+            self._pair(Sampling(_ROUGH_SWEEPS, step))
             self._maximise(("scale",) if step == 1 else ())
-            self._ask()
+            self._weigh()
 
     def link(self, rng: np.random.Generator, progress: Progress) -> None:
         """The final links, from each particle's last step too if that raises the likelihood."""
-        least, lost = self.gain + self.least_gain, self.question[1].lost
+        least, lost = self.gain + WORTH_A_TAIL, self.weights.odds.lost
         fine = Sampling(_FINE_SWEEPS, int(rng.integers(2**32)))
         for number in range(_ROUNDS):
             progress("Linking", number / _ROUNDS)
@@ -137,18 +205,15 @@ class Estimate:
             if last is None or abs(last.persistence) < _LEAST_PERSISTENCE:
                 break
             seen = seen_given_past(self.turnover.seen, 1 - lost, last.pasts, self.linked())
-            question = (
-                last.forecasts,
-                self.turnover._replace(seen=seen).odds(self.zones, self.staying),
-            )
+            weights = PairWeights(last.forecasts, self.odds(self.turnover._replace(seen=seen)))
             # A better link makes the next one better, but only where much is inherited or unsure.
             enough = self.sure and last.persistence < 0.6
             sampling = fine if enough or number == _ROUNDS - 1 else None
-            pairing = pair_up(self.movie, *question, self._pairing, self._client, sampling)
+            pairing = pair_up(self.movie, *weights, self._pairing, self._client, sampling)
             if pairing.gain < least:
                 break
             self._pairing, self.links, self.gain = pairing, pairing.links, pairing.gain
-            self.uses_last_steps, self.question = True, question
+            self.uses_last_steps, self.weights = True, weights
             if sampling is not None:
                 return
         self._pair(fine)
@@ -184,7 +249,7 @@ class Estimate:
         densities += 1e-300
         return [_part(links, share) for share in densities / densities.sum(axis=0)]
 
-    def _evidence(self, parts: list[Links]) -> list[Evidence]:
+    def _evidence(self, parts: list[Links]) -> list[StreamData]:
         count = len(self.movie.sources)
         linked = sum(np.bincount(part.sources, part.probabilities, count) for part in parts)
         facts = (
@@ -193,12 +258,12 @@ class Estimate:
             self.turnover.walls,
             self._pairing is not None,
         )
-        return [Evidence(self.movie, part, *facts, self._repeats) for part in parts]
+        return [StreamData(self.movie, part, *facts, self._repeats) for part in parts]
 
     def _maximise(self, choose: tuple[str, ...]) -> None:
         parts = self._stream_links()
         masses = [part.probabilities.sum() for part in parts]
-        alive = [k for k, mass in enumerate(masses) if mass >= min(_LEAST_LINKS, max(masses))]
+        alive = [k for k, mass in enumerate(masses) if mass >= min(LEAST_LINKS, max(masses))]
         variances = [_variance(fit.forecast) for fit in self.fits]
         widest = _WIDE**2 * min(variances[k] for k in alive)
         alive = [
@@ -206,24 +271,38 @@ class Estimate:
         ]
         evidence = self._evidence([parts[k] for k in alive])
         self.fits = [refit(self.fits[k], e, choose) for k, e in zip(alive, evidence, strict=True)]
+        if self.movie.features is not None:
+            self.appearance = self._fit_appearance(*self.movie.features)
 
-    def _ask(self) -> None:
+    def _fit_appearance(self, before: Matrix, after: Matrix) -> Appearance:
+        links = self.links.take(self.links.probabilities > 0.02)
+        links = links.take(
+            np.arange(0, len(links.sources), len(links.sources) // _FEATURE_LINKS + 1)
+        )
+        zones = self.zones.of_targets(self.zones.depth)
+        order = np.argsort(self.movie.target_batches << self.zones.depth | zones, kind="stable")
+        neighbours = np.empty_like(order)
+        neighbours[order] = np.roll(order, 1)
+        ends = before[links.sources], after[links.targets]
+        return fit_appearance(*ends, links.probabilities, after[neighbours[links.targets]])
+
+    def _weigh(self) -> None:
         """Fit the turnover, and gather what the next E-step needs."""
         movie, forecasts = self.movie, self._forecasts()
         self.staying = chance_of_staying(movie, forecasts)
         if self._pairing is not None:
-            asked = sum(forecast.shares for forecast in self.question[0]) > 0
+            asked = sum(forecast.shares for forecast in self.weights.forecasts) > 0
             fitted = fit_turnover(movie, self.zones, self.links, self.staying, np.asarray(asked))
             slow = self.steps > 0 and not self.sure
-            self.turnover = hastened(self.turnover, fitted) if slow else fitted
-        self.question = forecasts, self.turnover.odds(self.zones, self.staying)
+            self.turnover = over_relaxed(self.turnover, fitted) if slow else fitted
+        self.weights = PairWeights(forecasts, self.odds(self.turnover))
 
     def _pair(self, sampling: Sampling | None = None) -> None:
-        self._pairing = pair_up(self.movie, *self.question, self._pairing, self._client, sampling)
+        self._pairing = pair_up(self.movie, *self.weights, self._pairing, self._client, sampling)
         self.links, self.gain = self._pairing.links, self._pairing.gain
 
     def _expect(self) -> None:
-        self._ask()
+        self._weigh()
         self._pair()
 
     def _shed_tails(self) -> bool:
@@ -242,14 +321,14 @@ class Estimate:
             forecasts[k] = forecasts[k]._replace(tail=Tail())
         seen, new, walls = self.turnover
         turnover = Turnover(seen * (1 - shed), 1 - (1 - new) * (1 - shed.mean()), walls)
-        question = forecasts, turnover.odds(self.zones, self.staying)
-        pairing = pair_up(movie, *question, self._pairing, self._client)
+        weights = PairWeights(forecasts, self.odds(turnover))
+        pairing = pair_up(movie, *weights, self._pairing, self._client)
         loss = self.gain - pairing.gain
         self._tail_trials = 0 if loss > _STALE * len(shed) + 50 else self._tail_trials - 1
         if loss > WORTH_A_TAIL and not chance:
             return False
         self.fits = [without_tail(f) if w else f for f, w in zip(self.fits, wide, strict=True)]
-        self.turnover, self.question = turnover, question
+        self.turnover, self.weights = turnover, weights
         self._pairing, self.links, self.gain = pairing, pairing.links, pairing.gain
         return True
 

@@ -1,124 +1,162 @@
-"""Trying starts until one leads to a law that beats chance."""
+"""The search for the law: starts, aliases and further streams compete as rivals.
 
+Its few random choices have a fixed seed, so a movie has one answer.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unpaired._progress import Progress, silent
-from unpaired.flow.law.estimation import Estimate
-from unpaired.flow.law.turnover import Turnover
-from unpaired.flow.movie import Movie
-from unpaired.flow.pairing.posterior import pair_up
-from unpaired.flow.pairing.starts import first_links
+from unpaired.flow.law.aliases import alias_links
+from unpaired.flow.law.chance import beats_chance, stream_beats_chance
+from unpaired.flow.law.contest import Contest, share_in_common
+from unpaired.flow.law.estimation import LEAST_LINKS, LawFit
+from unpaired.flow.movie import Links, Movie
+from unpaired.flow.pairing.starts import Start, plain_assignment, starts_of
 from unpaired.flow.pairing.zones import Zones
+from unpaired.inference.rivals import DECISIVE
 
 _MOST_STEPS, _ROUGH_STEPS = 40, 2
-_TRIAL_STEPS = 3
-_CONVINCING = 0.5  # a gain for each source at which no other start is tried
-_HOPELESS = -0.02  # ... and one below which a start is given up after its trial steps
-_SHARP = (
-    0.08  # in spacings: density has no such fine detail, but stuck particles pair with any frame
-)
-_LEAST_IF_BLURRED = 0.07  # the gain for each source; smooth fields fitted to noise reach 0.05
-_FEW, _STRONG = 200, 1.0  # sources, and the gain for each
-_MANY_LEFT = 0.28  # a share of points without a partner, among which another stream is sought
+_TRIAL_STEPS = 2  # that every rival gets
+_EXPLAINED = 0.6  # the share of sure links at which only an alias could do as well
+_SAME = 0.5  # the share of links that two fits of one motion have in common
+_SMALLEST_STREAM = 0.02  # of the points
+_MOST_ROUNDS = 6  # of search among the points that are left
+
+
+class Alternative(NamedTuple):
+    """Another motion that was fitted, and by how many standard errors the best is ahead of it."""
+
+    fit: LawFit
+    deficit: float
+
+    @property
+    def stands(self) -> bool:
+        """Whether it has not lost."""
+        return self.deficit <= DECISIVE
 
 
 def estimate_law(
-    movie: Movie,
-    rng: np.random.Generator,
-    client: Any = None,
-    progress: Progress = silent,
-    rough: bool = False,
-) -> Estimate | None:
-    """The best law that any start leads to, or None if the frames seem unrelated."""
+    movie: Movie, client: Any = None, progress: Progress = silent, rough: bool = False
+) -> tuple[LawFit, list[Alternative]] | None:
+    """The best law and the other motions that were fitted, or None if the frames seem unrelated."""
     progress("Looking for motion", 0.0)
-    most = _ROUGH_STEPS if rough else _MOST_STEPS
-    zones, best, convincing = Zones(movie), None, _CONVINCING * len(movie.sources)
-    for start in first_links(movie, zones, rng, desperate=not rough):
-        estimate = Estimate(movie, zones, start, client, rough)
-        if estimate.gain < convincing:
-            estimate.improve(min(most, _TRIAL_STEPS))
-        if best is None or estimate.gain > best.gain:
-            best = estimate
-        if best.gain > convincing:
+    most, contest = _ROUGH_STEPS if rough else _MOST_STEPS, Contest(movie)
+    fits = _fit_starts(movie, client, rough, most)
+    if not fits:
+        return None
+    best = max(fits, key=lambda fit: fit.merit)
+    best.improve(most, progress, above=0.0)
+    if best.merit < 0:
+        return None
+    aliases: list[Alternative] = []
+    if not rough:
+        best, aliases = _among_aliases(best, contest, most)
+    for _ in range(0 if rough and _explained(best) else _MOST_ROUNDS):
+        if (more := _with_the_rest(best, contest, most)) is None:
             break
-    if best is None or best.gain < _HOPELESS * len(movie.sources):
-        return None
-    best.improve(most, progress)
-    if best.gain < best.least_gain or not _beats_density(best, rng):
-        return None
-    while (more := _with_another_stream(best, rng, most)) is not None:
         best = more
-    return best
+    if not beats_chance(best, contest):
+        return None
+    others = [fit for fit in fits if fit.merit > 0 and _differ(fit, best)]
+    deficits = contest.compare([best, *others]).deficits[1:] if others else ()
+    return best, [*map(Alternative, others, deficits), *aliases]
 
 
-def _beats_density(estimate: Estimate, rng: np.random.Generator) -> bool:
-    """Whether the law pairs a frame with the next better than with one far off.
+def _fit_starts(movie: Movie, client: Any, rough: bool, most: int) -> list[LawFit]:
+    """A law from each start that differs from those before, until one explains most points."""
+    zones, fits = Zones(movie), list[LawFit]()
 
-    If not, it has only learnt where points are dense.
-    """
-    movie, forecasts = estimate.movie, estimate.question[0]
-    width = np.sqrt(min(np.median(forecast.variances) for forecast in forecasts))
-    if estimate.sure and width < _SHARP * movie.extent.spacing:
-        return True
-    least = _LEAST_IF_BLURRED * len(movie.sources)
-    if len(movie.frames) < 4:
-        # Halves of a few points prove nothing, so there a strong gain must do.
-        if len(movie.sources) < _FEW and estimate.gain > _STRONG * len(movie.sources):
-            return True
-        return estimate.gain > least and _beats_own_frame(estimate, rng)
-    # Rates that were fitted frame by frame would favour the true order, so both get the mean rates.
-    odds = estimate.turnover.averaged(movie).odds(estimate.zones, estimate.staying)
-    batches = np.arange(len(movie.frames))
-    distant, _, targets = movie.recombine(batches, np.roll(batches, len(batches) // 2))
-    chance = max(pair_up(distant, forecasts, odds._replace(density=odds.density[targets])).gain, 0)
-    gain = max(pair_up(movie, forecasts, odds).gain, 0)
-    return _clearly_above(gain, chance, least)
+    def enter(start: Start) -> None:
+        fit = LawFit(movie, zones, start, client, rough)
+        if not _explained(fit):
+            fit.improve(min(most, _TRIAL_STEPS))
+        fits.append(fit)
 
-
-def _beats_own_frame(estimate: Estimate, rng: np.random.Generator) -> bool:
-    """Whether half the sources pair better with half the targets than with the other sources."""
-    movie, gains = estimate.movie, []
-    half = rng.random(len(movie.sources)) < 0.5
-    forecasts = [forecast.take(half) for forecast in estimate.question[0]]
-    itself = replace(movie, targets=movie.sources, target_offsets=movie.source_offsets)
-    for whole, targets in ((movie, rng.random(len(movie.targets)) < 0.5), (itself, ~half)):
-        part = whole.select(half, targets)
-        seen, new, walls = estimate.turnover.averaged(part)
-        turnover = Turnover(seen / 2, (1 + new) / 2, walls)
-        odds = turnover.odds(Zones(whole), estimate.staying[:, half])
-        odds = odds._replace(density=odds.density[targets] / 2)
-        gains.append(max(pair_up(part, forecasts, odds).gain, 0))
-    return _clearly_above(gains[0], gains[1], 0.0)
+    for start in starts_of(movie, zones, thorough=not rough):
+        known = (share_in_common(start.links, fit.links, len(movie.targets)) for fit in fits)
+        if start.complete or max(known, default=0) < 0.8:
+            enter(start)
+        if _explained(fits[-1]) or (rough and fits[-1].merit > len(movie.sources) / 2):
+            break
+    leader = max(fits, key=lambda fit: fit.merit, default=None)
+    tried = any(fit.name == "a plain assignment" for fit in fits)
+    if leader and not (rough or tried) and movie.keeps_its_count and leader.linked().mean() < 0.99:
+        for start in filter(None, [plain_assignment(movie)]):
+            enter(start)
+    for fit in sorted(fits, key=lambda fit: -fit.merit) if len(fits) > 1 else ():
+        fit.improve(most, above=max([0.0, *(other.merit for other in fits if other is not fit)]))
+    return fits
 
 
-def _clearly_above(gain: float, chance: float, least: float) -> bool:
-    noise = 3 * np.sqrt(2 * (chance + gain))  # a gain's variance is about twice its mean
-    return bool(gain > 1.5 * chance + max(noise, least))
+def _explained(fit: LawFit) -> bool:
+    sure = fit.links.probabilities @ fit.links.probabilities
+    return bool(fit.sure and sure > _EXPLAINED * len(fit.movie.sources))
 
 
-def _with_another_stream(
-    estimate: Estimate, rng: np.random.Generator, most: int
-) -> Estimate | None:
-    """A better law with one more stream, found among the points that have no partner yet."""
-    movie, links = estimate.movie, estimate.links
+def _differ(first: LawFit, second: LawFit) -> bool:
+    """Whether they tell different stories: the sure links of one are mostly not the other's."""
+    likely = first.links.take(first.links.probabilities > 0.5)
+    targets = len(first.movie.targets)
+    return len(likely.sources) > 0 and share_in_common(likely, second.links, targets) < _SAME
+
+
+def _among_aliases(best: LawFit, contest: Contest, most: int) -> tuple[LawFit, list[Alternative]]:
+    """Of the law and its aliases, the one with the shortest steps that has not lost."""
+    fits = [best]
+    for links in alias_links(best.movie, best.fits[0].forecast, best.linked()):
+        fit = best.with_stream("a step to a neighbour's place", links, 0)
+        fit.improve(_TRIAL_STEPS)
+        fit.improve(most, above=best.merit)
+        fits.append(fit)
+    if len(fits) == 1:
+        return best, []
+    comparison = contest.compare(fits, in_view=True)
+    standing = [rival.fit for rival in comparison.standing]
+    best = min(standing, key=lambda fit: np.square(fit.fits[0].forecast.means).sum())
+    best.improve(most)
+    pairs = zip(fits, comparison.deficits, strict=True)
+    return best, [Alternative(*pair) for pair in pairs if _differ(pair[0], best)]
+
+
+def _with_the_rest(best: LawFit, contest: Contest, most: int) -> LawFit | None:
+    """A law that also explains points without a partner: as a new stream, or by the main one."""
+    for links in _links_among_the_rest(best):
+        mended = best.with_stream(best.name, best.main_links().joined(links), 0)
+        fits = [mended] if best.is_full else [mended, best.with_stream(best.name, links)]
+        for fit in fits:
+            fit.improve(1)
+            fit.improve(most, above=max(other.merit for other in [best, *fits] if other is not fit))
+        fits = [
+            fit
+            for fit in fits
+            if fit.merit > best.merit
+            and (len(fit.fits) <= len(best.fits) or stream_beats_chance(fit, best, contest))
+        ]
+        if fits and (comparison := contest.compare([best, *fits])).deficits[0] > DECISIVE:
+            return comparison.simplest.fit
+    return None
+
+
+def _links_among_the_rest(fit: LawFit) -> Iterator[Links]:
+    """The links of each start among the points that the cores of the streams leave out."""
+    movie, links = fit.movie, fit.core_links()
     sources = np.bincount(links.sources, links.probabilities, len(movie.sources)) < 0.5
     targets = np.bincount(links.targets, links.probabilities, len(movie.targets)) < 0.5
-    if estimate.is_full or min(sources.mean(), targets.mean()) < _MANY_LEFT:
-        return None
+    least = max(_SMALLEST_STREAM * len(sources), LEAST_LINKS)
+    if min(sources.sum(), targets.sum()) < least:
+        return
     rest = movie.select(sources, targets)
-    start = next(first_links(rest, Zones(rest), rng, desperate=False), None)
-    if start is None:
-        return None
-    rows = (
-        np.flatnonzero(sources)[start.links.sources],
-        np.flatnonzero(targets)[start.links.targets],
-    )
-    more = estimate.with_stream(movie.links(*rows, start.links.probabilities))
-    more.improve(1)
-    if more.gain < estimate.gain + 5 * estimate.least_gain:
-        return None
-    more.improve(most)
-    return more if len(more.fits) > len(estimate.fits) else None
+    views = [rest]
+    if (shifts := fit.fits[0].shifts) is not None:  # the other streams probably share them
+        steadied = rest.targets - shifts.at(rest.frames[rest.target_batches])
+        views.insert(0, replace(rest, targets=rest.extent.fold(steadied)))
+    rows = np.flatnonzero(sources), np.flatnonzero(targets)
+    for start in chain.from_iterable(starts_of(v, Zones(v), thorough=False) for v in views):
+        found = start.links
+        if found.probabilities.sum() >= LEAST_LINKS:
+            yield movie.links(rows[0][found.sources], rows[1][found.targets], found.probabilities)

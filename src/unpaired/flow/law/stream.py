@@ -8,7 +8,8 @@ from scipy.special import ndtr
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.fields.selection import choose_design
-from unpaired.flow.fields.smoothing import Design, Field, Samples, fit_field
+from unpaired.flow.fields.shifts import FrameShifts, beat_no_shifts, fit_shifts
+from unpaired.flow.fields.smoothing import Design, SplineField, Samples, fit_field
 from unpaired.flow.law.tails import fit_tail
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.forecast import Forecast, Tail
@@ -33,11 +34,11 @@ class Stream:
         share: the share of the particles that take this kind of step.
     """
 
-    mean: Field
-    scale: Field
+    mean: SplineField
+    scale: SplineField
     whitening: Matrix
-    shape: Field
-    share: Field
+    shape: SplineField
+    share: SplineField
     tail: Tail
 
     def core_variances(self, points: Matrix, times: Vector | None) -> Vector:
@@ -75,7 +76,7 @@ class Stream:
         return variances[:, None, None] * self.shapes(points)
 
 
-class Evidence(NamedTuple):
+class StreamData(NamedTuple):
     """What a stream is fitted to.
 
     Attributes:
@@ -96,48 +97,54 @@ class Evidence(NamedTuple):
     repeats: float
 
 
-class Fitted(NamedTuple):
+class StreamFit(NamedTuple):
     """A stream, its forecast for every source with that source left out, and its smoothness."""
 
     stream: Stream
     forecast: Forecast
     designs: dict[str, Design]
+    shifts: FrameShifts | None = None
 
 
-def uniform_stream(movie: Movie, links: Links) -> Fitted:
+def uniform_stream(movie: Movie, links: Links) -> StreamFit:
     """The same isotropic Gaussian everywhere, wide enough for all the links."""
     count, dimension = movie.sources.shape
     mean = np.average(links.steps, 0, links.probabilities)
     variance = np.average((links.steps - mean) ** 2, 0, links.probabilities).mean()
     variance += (_FINEST * movie.extent.spacing) ** 2
-    fields = Field(mean), Field(np.log([variance])), np.eye(dimension), Field(np.zeros(0))
-    stream, ones = Stream(*fields, Field(np.ones(1)), Tail()), np.ones(count)
+    fields = (
+        SplineField(mean),
+        SplineField(np.log([variance])),
+        np.eye(dimension),
+        SplineField(np.zeros(0)),
+    )
+    stream, ones = Stream(*fields, SplineField(np.ones(1)), Tail()), np.ones(count)
     means = np.tile(mean, (count, 1))
     forecast = Forecast(ones, means, stream.whitening[None], variance * ones, 0 * ones, Tail())
-    return Fitted(stream, forecast, dict.fromkeys(_ORDERS, Design()))
+    return StreamFit(stream, forecast, dict.fromkeys(_ORDERS, Design()))
 
 
-def without_tail(fitted: Fitted) -> Fitted:
+def without_tail(fitted: StreamFit) -> StreamFit:
     """The core alone."""
-    stream, forecast, designs = fitted
-    return Fitted(replace(stream, tail=Tail()), forecast._replace(tail=Tail()), designs)
+    stream, forecast = replace(fitted.stream, tail=Tail()), fitted.forecast._replace(tail=Tail())
+    return fitted._replace(stream=stream, forecast=forecast)
 
 
-def refit(fitted: Fitted, evidence: Evidence, choose: tuple[str, ...]) -> Fitted:
+def refit(fitted: StreamFit, evidence: StreamData, choose: tuple[str, ...]) -> StreamFit:
     """One step of EM. The smoothness of the fields named in `choose` is chosen anew."""
     step = _Step(fitted, evidence, choose)
     step.fit_mean()
     step.fit_covariance()
     step.fit_share()
-    return Fitted(step.stream, step.forecast, step.designs)
+    return StreamFit(step.stream, step.forecast, step.designs, step.shifts)
 
 
 class _Step:
     """The M-step's parts, each of which updates the stream and its forecast."""
 
-    def __init__(self, fitted: Fitted, evidence: Evidence, choose: tuple[str, ...]):
+    def __init__(self, fitted: StreamFit, evidence: StreamData, choose: tuple[str, ...]):
         self.stream, self.forecast, self.designs = *fitted[:2], dict(fitted.designs)
-        self._evidence, self._choose = evidence, choose
+        self._evidence, self._choose, self.shifts = evidence, choose, fitted.shifts
         self._movie, self._links = evidence.movie, evidence.links
         self._mass = np.bincount(
             self._links.sources, self._links.probabilities, len(evidence.linked)
@@ -156,9 +163,10 @@ class _Step:
         weights = (
             totals[:, 0] / forecast.variances[rows] * np.minimum(1 + forecast.doubts[rows], usual)
         )
-        mean = self._smooth(
-            "mean", rows, steps, weights / self._evidence.repeats, self.stream.whitening
-        )
+        metric, times = self.stream.whitening, movie.times[rows]
+        self._fit_shifts(steps - forecast.means.take(rows, axis=0), weights, "mean" in self._choose)
+        steadied = steps if self.shifts is None else steps - self.shifts.at(times)
+        mean = self._smooth("mean", rows, steadied, weights / self._evidence.repeats, metric)
 
         means = mean(movie.sources, movie.times)
         errors = [layer.variance(movie.sources, movie.times) for layer in mean.layers]
@@ -167,6 +175,13 @@ class _Step:
             variances[rows] * (2 / 3 if 1 < layer.interval < np.inf else 1)
             for layer, variances in zip(mean.layers, errors, strict=True)
         )
+        if self.shifts is not None:
+            self._fit_shifts(steadied - means.take(rows, axis=0), weights, False)
+        if (shifts := self.shifts) is not None:
+            mean = replace(mean, layers=(*mean.layers, shifts.layer(movie.extent)))
+            means += shifts.at(movie.times)
+            error += shifts.variances[shifts.knots(movie.times)]
+            own = own + shifts.variances[shifts.knots(times)] / shifts.noise
         leverage = np.minimum(weights * own, _MOST_LEVERAGE)
         means[rows] -= (leverage / (1 - leverage))[:, None] * (steps - means.take(rows, axis=0))
         error[rows] /= 1 - leverage
@@ -175,6 +190,19 @@ class _Step:
         self.forecast = forecast._replace(
             means=means, variances=cores + error, doubts=error / cores
         )
+
+    def _fit_shifts(self, residuals: Matrix, weights: Vector, choose: bool) -> None:
+        """Fit each frame's shift anew, to residuals from a mean that holds the present shifts."""
+        if self.shifts is None and not choose:
+            return
+        movie, rows, metric = self._movie, self._rows, self.stream.whitening
+        times, particles = movie.times[rows], self._evidence.particles[rows]
+        if self.shifts is not None:
+            residuals = residuals + self.shifts.at(times)
+        samples = Samples(movie.sources[:0], times, residuals, weights, particles)
+        self.shifts = fit_shifts(samples, movie.frames, metric)
+        if choose and self.shifts is not None and not beat_no_shifts(self.shifts, samples, metric):
+            self.shifts = None
 
     def fit_covariance(self) -> None:
         movie, links, forecast, rows = self._movie, self._links, self.forecast, self._rows
@@ -230,7 +258,7 @@ class _Step:
             if shape.layers:
                 return replace(stream, shape=shape)
             if stream.shape.layers:
-                return replace(stream, shape=Field(np.zeros(0)))
+                return replace(stream, shape=SplineField(np.zeros(0)))
         scatter, entries = np.zeros((dimension, dimension)), _triangle(dimension)
         scatter[entries] = scatter[entries[::-1]] = weights @ moments
         scatter += (dimension + 1e-3 * np.trace(scatter)) * np.eye(dimension)  # never singular
@@ -250,7 +278,7 @@ class _Step:
             )
             self.stream = replace(self.stream, share=share)
         else:
-            self.stream = replace(self.stream, share=Field(np.ones(1)))
+            self.stream = replace(self.stream, share=SplineField(np.ones(1)))
         shares = self.stream.share(movie.sources, None)[:, 0].clip(0.01, 1)
         errors = forecast.variances * forecast.doubts / (1 + forecast.doubts)
         known = (errors < (_MOST_DOUBT * movie.extent.spacing) ** 2) | (forecast.doubts < 1)
@@ -268,7 +296,7 @@ class _Step:
         values: Matrix,
         weights: Vector,
         metric: Matrix | None = None,
-    ) -> Field:
+    ) -> SplineField:
         movie = self._movie
         points, particles = movie.sources.take(rows, axis=0), self._evidence.particles[rows]
         samples = Samples(points, movie.times[rows], values, weights, particles)
@@ -287,7 +315,7 @@ def _triangle(dimension: int) -> tuple[Indices, Indices]:
     return np.r_[diagonal, rows], np.r_[diagonal, columns]
 
 
-def _edge_effects(forecast: Forecast, evidence: Evidence) -> tuple[Matrix, Matrix]:
+def _edge_effects(forecast: Forecast, evidence: StreamData) -> tuple[Matrix, Matrix]:
     """What edges do to the steps that are seen: the shift of their mean, and the share of their
     second moment that is missing. An open edge cuts the Gaussian off, and a wall folds it back.
     """

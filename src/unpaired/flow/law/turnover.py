@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from unpaired._types import Indices, Vector
-from unpaired.data.runs import owners
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.forecast import Forecast
 from unpaired.flow.pairing.posterior import Odds
 from unpaired.flow.pairing.zones import Zones
 
 _POINTS_A_ZONE = 100
-_HASTE = 0.7  # of a step of EM, taken again
+_OVER_RELAXATION = 0.7  # of a step of EM, taken again; any below 1 still converges
 _LEAST_PRIOR = 10.0  # points at the mean rate that are added to every part
 _RAREST = 1e-3  # no point is more certain than this of having a partner, or none
 _LEAST_AT_A_WALL = 20  # sources expected to leave, before an edge can count as a wall
@@ -33,9 +32,10 @@ class Turnover(NamedTuple):
     walls: Vector
 
     @classmethod
-    def guess(cls, movie: Movie) -> "Turnover":
-        """Before anything is linked."""
-        seen, new = np.full(len(movie.sources), 0.8), np.full(len(movie.targets), 0.2)
+    def guess(cls, movie: Movie, complete: bool = False) -> "Turnover":
+        """Before anything is linked. If `complete`, every point is taken to have a partner."""
+        rate = _RAREST if complete else 0.2
+        seen, new = np.full(len(movie.sources), 1 - rate), np.full(len(movie.targets), rate)
         return cls(seen, new, np.zeros(movie.dimension, bool))
 
     def averaged(self, movie: Movie) -> "Turnover":
@@ -74,23 +74,25 @@ def fit_turnover(
             walls[axis] = linked[near].sum() > (if_open + if_open / chances[near]).sum() / 2
     depth = int(np.clip(np.log2(len(linked) / _POINTS_A_ZONE), 0, zones.depth))
     exposure = staying[~walls].prod(axis=0) * asked
-    seen = _rates([zones.of_sources(depth), movie.source_batches], linked, exposure)
-    parts = [zones.of_targets(depth), owners(np.diff(movie.target_offsets))]
-    kept = _rates(parts, found, np.full(len(found), asked.mean()))
+    seen = shrunk_rates([zones.of_sources(depth), movie.source_batches], linked, exposure)
+    parts = [zones.of_targets(depth), movie.target_batches]
+    kept = shrunk_rates(parts, found, np.full(len(found), asked.mean()))
     return Turnover(seen, 1 - kept, walls)
 
 
-def hastened(before: Turnover, after: Turnover) -> Turnover:
+def over_relaxed(before: Turnover, after: Turnover) -> Turnover:
     """Go further the way that the overall rates went, because EM moves them slowly."""
 
     def further(old: Vector, new: Vector) -> Vector:
-        ratio = (new.mean() * (1 - old.mean()) / (old.mean() * (1 - new.mean()))) ** _HASTE
+        ratio = (
+            new.mean() * (1 - old.mean()) / (old.mean() * (1 - new.mean()))
+        ) ** _OVER_RELAXATION
         return np.clip(ratio * new / (1 + (ratio - 1) * new), _RAREST, 1 - _RAREST)
 
     return Turnover(further(before.seen, after.seen), further(before.new, after.new), after.walls)
 
 
-def _rates(divisions: list[Indices], successes: Vector, trials: Vector) -> Vector:
+def shrunk_rates(divisions: list[Indices], successes: Vector, trials: Vector) -> Vector:
     """Each point's rate of success, from the odds ratio of its part in each division.
 
     The parts' rates are shrunk to the mean as far as chance explains their differences.

@@ -10,7 +10,7 @@ import numpy as np
 from unpaired._compile import compiled, thread_map
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.movie import BALL, Links, Movie
-from unpaired.flow.pairing.neighbours import Cells, file_points, gather
+from unpaired.geometry.cells import CellTable, gather
 
 _NEIGHBOURS = 14
 _SEEN = 0.75  # the chance assumed that a neighbour is seen again
@@ -23,13 +23,13 @@ _PILOT_SEEDS, _LEAST_FOUND, _LEAST_RATE = 200, 4, 0.035  # chance convinces unde
 _POINTS_A_SEED = 8
 
 
-def pattern_links(movie: Movie, rng: np.random.Generator) -> Links | None:
+def pattern_links(movie: Movie, thorough: bool) -> Links | None:
     """The links of every seed whose pattern is found again, or None if a pilot finds few."""
     count, spacing = len(movie.sources), movie.extent.spacing
     if count < (_NEIGHBOURS + 1) * len(movie.frames):
         return None
-    before = file_points(movie.sources, movie.source_offsets, movie.extent)
-    after = file_points(movie.targets, movie.target_offsets, movie.extent)
+    before = movie.extent.table(movie.sources, movie.source_offsets)
+    after = movie.target_table
 
     def search(seeds: Indices, drift: Vector, reach: float, blur: tuple[float, float]) -> Indices:
         def part(some: Indices) -> Indices:
@@ -41,7 +41,8 @@ def pattern_links(movie: Movie, rng: np.random.Generator) -> Links | None:
 
     # The pilot reaches ever further, with ever fewer seeds, until that finds no more.
     rate, steps, blur = 0.0, np.empty((0, movie.dimension)), _BLURS[0]
-    pilot = rng.permutation(count)[: int(np.clip(count // 15, 40, _PILOT_SEEDS))]
+    pilot = np.random.default_rng(0).permutation(count)
+    pilot = pilot[: _PILOT_SEEDS if thorough else int(np.clip(count // 15, 40, _PILOT_SEEDS))]
     for number, reach in enumerate(_REACHES[movie.dimension - 1]):
         seeds, before_this = pilot[: max(len(pilot) >> number, 30)], rate
         for tried in _BLURS:
@@ -73,8 +74,8 @@ def pattern_links(movie: Movie, rng: np.random.Generator) -> Links | None:
 
 @compiled
 def _search(
-    before: Cells,
-    after: Cells,
+    before: CellTable,
+    after: CellTable,
     places: Matrix,
     batches: Indices,
     drift: Vector,

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from unpaired._compile import THREADS, thread_map
 from unpaired._types import Indices, Matrix, Vector
@@ -12,8 +13,9 @@ from unpaired._workers import run_jobs
 from unpaired.data.runs import offsets_of
 from unpaired.flow.extent import Extent
 from unpaired.flow.movie import Links, Movie
+from unpaired.flow.pairing.appearance import Appearance
 from unpaired.flow.pairing.forecast import Forecast
-from unpaired.flow.pairing.neighbours import close_pairs, file_points
+from unpaired.geometry.cells import close_pairs
 from unpaired.solvers.matching import Candidates, cold_start, propagate_beliefs
 from unpaired.solvers.sampling import sample_matchings
 
@@ -31,15 +33,17 @@ class Odds(NamedTuple):
         lost: each source's chance of having no target.
         density: the density of points around each target.
         new: each target's chance of having no source.
+        appearance: the factor from the change of a pair's features, if the movie has any.
     """
 
     seen: Vector
     lost: Vector
     density: Vector
     new: Vector
+    appearance: Appearance | None = None
 
 
-class Pairing(NamedTuple):
+class LinkPosterior(NamedTuple):
     """Probable links.
 
     Attributes:
@@ -65,6 +69,7 @@ class _Shard(NamedTuple):
     source_offsets: Indices
     target_offsets: Indices
     extent: Extent
+    features: tuple[Matrix, Matrix] | None
     forecasts: list[Forecast]
     odds: Odds
     messages: Matrix
@@ -75,10 +80,10 @@ def pair_up(
     movie: Movie,
     forecasts: Sequence[Forecast],
     odds: Odds,
-    earlier: Pairing | None = None,
+    earlier: LinkPosterior | None = None,
     client: Any = None,
     sampling: Sampling | None = None,
-) -> Pairing:
+) -> LinkPosterior:
     """The posterior over one-to-one matchings of every batch.
 
     `sampling` replaces the probabilities wherever belief propagation is not exact.
@@ -91,10 +96,13 @@ def pair_up(
     for first, last in zip(cuts[:-1], cuts[1:], strict=True):  # noqa: RUF007
         i, j = slice(x[first], x[last]), slice(y[first], y[last])
         offsets = x[first : last + 1] - x[first], y[first : last + 1] - y[first]
-        own = Odds(odds.seen[i], odds.lost[i], odds.density[j], odds.new[j])
+        own = Odds(odds.seen[i], odds.lost[i], odds.density[j], odds.new[j], odds.appearance)
         parts = [forecast.take(i) for forecast in forecasts]
         points = movie.sources[i], movie.targets[j]
-        shards.append(_Shard(*points, *offsets, movie.extent, parts, own, messages[j], sampling))
+        features = movie.features and (movie.features[0][i], movie.features[1][j])
+        shards.append(
+            _Shard(*points, *offsets, movie.extent, features, parts, own, messages[j], sampling)
+        )
     if client is None:
         results = thread_map(_pair_shard, shards)
     else:
@@ -104,24 +112,57 @@ def pair_up(
     sizes = [len(part.sources) for part in links]
     joined.sources[:] += np.repeat(x[cuts[:-1]], sizes)
     joined.targets[:] += np.repeat(y[cuts[:-1]], sizes)
-    return Pairing(joined, sum(gains), np.concatenate(memories))
+    return LinkPosterior(joined, sum(gains), np.concatenate(memories))
 
 
-def _pair_shard(shard: _Shard) -> Pairing:
+def point_scores(
+    movie: Movie, forecasts: Sequence[Forecast], odds: Odds, links: Links
+) -> tuple[Vector, Vector]:
+    """The gain as a sum over sources and targets: Bethe's free energy at these probabilities.
+
+    A link of weight w and probability p gives its source p log(w / p) + (1 − p) log(1 − p). A point
+    that is alone with the weight a and the probability q gets q log(a / q).
+    """
+    p = links.probabilities.clip(0, 1)
+    weights = _weights(forecasts, odds, movie.features, *links[:3]) + 1e-300
+    terms = p * np.log(weights) - xlogy(p, p) + xlogy(1 - p, 1 - p)
+    lone = []
+    for ends, weight in ((links.sources, odds.lost), (links.targets, odds.new)):
+        alone = np.maximum(1 - np.bincount(ends, p, len(weight)), 0)
+        lone.append(alone * np.log(weight) - xlogy(alone, alone))
+    of_sources = lone[0] + np.bincount(links.sources, terms, len(odds.lost))
+    return of_sources, lone[1] + 1 - odds.new
+
+
+def _weights(
+    forecasts: Sequence[Forecast],
+    odds: Odds,
+    features: tuple[Matrix, Matrix] | None,
+    sources: Indices,
+    targets: Indices,
+    steps: Matrix,
+) -> Vector:
+    densities = sum(forecast.density(sources, steps) for forecast in forecasts)
+    weights = densities * odds.seen[sources] / odds.density[targets]
+    if features and odds.appearance:
+        weights *= np.exp(odds.appearance.log_ratio(features[0][sources], features[1][targets]))
+    return weights
+
+
+def _pair_shard(shard: _Shard) -> LinkPosterior:
     odds, count = shard.odds, len(shard.sources)
     shifts, reach = _gates(shard)
     sizes = np.diff(shard.source_offsets)
     asked = np.flatnonzero(reach[:, 0] > 0)
     owners, targets, steps = close_pairs(
-        file_points(shard.targets, shard.target_offsets, shard.extent),
+        shard.extent.table(shard.targets, shard.target_offsets),
         (shard.sources + shifts).take(asked, axis=0),
         np.repeat(np.arange(len(sizes)), sizes)[asked],
         reach.take(asked, axis=0),
     )
     sources = asked[owners]
     steps += shifts.take(sources, axis=0)
-    weights = sum(forecast.density(sources, steps) for forecast in shard.forecasts)
-    weights = weights * odds.seen[sources] / odds.density[targets]
+    weights = _weights(shard.forecasts, odds, shard.features, sources, targets, steps)
     kept = weights > _NEGLIGIBLE * odds.lost[sources] * odds.new[targets]
     links = Links(sources, targets, steps, weights).take(kept)
     candidates = Candidates(
@@ -141,7 +182,9 @@ def _pair_shard(shard: _Shard) -> Pairing:
         probabilities = sample_matchings(candidates, probabilities, shard.sampling.sweeps, rng)
     probabilities /= np.maximum(np.bincount(links.targets, probabilities), 1)[links.targets]
     links = links._replace(probabilities=probabilities).take(probabilities > _NEGLIGIBLE)
-    return Pairing(links, float(posterior.log_partition.sum() + (1 - odds.new).sum()), messages)
+    return LinkPosterior(
+        links, float(posterior.log_partition.sum() + (1 - odds.new).sum()), messages
+    )
 
 
 def _gates(shard: _Shard) -> tuple[Matrix, Matrix]:

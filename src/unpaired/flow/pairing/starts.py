@@ -1,126 +1,105 @@
-"""First links, from which the local law is grown."""
+"""First links, from which the local law is grown. Each way of finding them is a start."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import reduce
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy.optimize import linear_sum_assignment
 
-from unpaired._types import Indices
+from unpaired._types import Indices, Matrix
 from unpaired.flow.movie import BALL, Links, Movie
-from unpaired.flow.pairing.neighbours import close_pairs, file_points
 from unpaired.flow.pairing.patterns import pattern_links
 from unpaired.flow.pairing.tracks import first_of_chain
+from unpaired.flow.pairing.votes import links_by_shift, links_by_window
 from unpaired.flow.pairing.zones import Zones
 
 _OBVIOUS = 0.3  # the share of points with a neighbour in the next frame, beyond chance
 _CHANCE = 0.1  # ... within the distance at which chance supplies this many
-_VOTE_REACH = (12.0, 5.0, 3.0)  # in spacings, by dimension
-_MOST_VOTES = 600_000
-_BINS_A_SPACING = (6, 4, 3)
-_LEAST_VOTERS = 60  # in a window
-_STANDS_OUT = 4.5  # standard deviations above chance
+_MOST_ASSIGNED = 10**7  # pairs of points in all dense assignments: about a second, and 80 MB
 
 
 class Start(NamedTuple):
-    """Likely links. If they are `obvious`, few are wrong and few are missing."""
+    """Likely links, and how they were found.
 
+    Attributes:
+        obvious: whether few are wrong and few are missing.
+        complete: whether they take every point to have a partner.
+    """
+
+    name: str
     links: Links
-    obvious: bool
+    obvious: bool = False
+    complete: bool = False
 
 
-def first_links(
-    movie: Movie, zones: Zones, rng: np.random.Generator, desperate: bool = True
-) -> Iterator[Start]:
-    """Sets of likely links, found in different ways, the most promising first.
+def starts_of(movie: Movie, zones: Zones, thorough: bool) -> Iterator[Start]:
+    """The starts, the most promising first. Each is worked out only when it is asked for.
 
-    If `desperate`, the last is that of nearest points, even if they are no nearer than by chance.
+    If `thorough`, they include those that give links even where no step stands out.
     """
     nearest = nearest_links(movie)
     if nearest.obvious:
         yield nearest
-    for found in (lambda: pattern_links(movie, rng), lambda: voted_links(movie, zones, rng)):
-        if (links := found()) is not None:
-            yield Start(links, False)
-    if desperate and not nearest.obvious and len(nearest.links.sources):
+    ways: dict[str, Callable[[], Links | None]] = {
+        "patterns of neighbours": lambda: pattern_links(movie, thorough),
+        "the commonest steps in windows": lambda: links_by_window(movie, zones),
+        "the commonest step": lambda: links_by_shift(movie, by_frame=False),
+        "each frame's commonest step": lambda: links_by_shift(movie, by_frame=True),
+    }
+    for name, way in ways.items():
+        if (links := way()) is not None:
+            yield Start(name, links)
+    if thorough and (plain := plain_assignment(movie)) is not None:
+        yield plain
+    if thorough and not nearest.obvious and len(nearest.links.sources):
         yield nearest
 
 
 def nearest_links(movie: Movie) -> Start:
     """The points that are each other's nearest, and whether many are far nearer than by chance."""
     spacing, dimension = movie.extent.spacing, movie.dimension
-    cells = file_points(movie.targets, movie.target_offsets, movie.extent)
-    reach = np.full(movie.sources.shape, 0.8 * spacing)
-    sources, targets, steps = close_pairs(cells, movie.sources, movie.source_batches, reach)
-    squares = np.einsum("ij,ij->i", steps, steps)
+    links = movie.around(np.arange(len(movie.sources)), 0.0, 0.8 * spacing)
+    squares = np.einsum("ij,ij->i", links.steps, links.steps)
     mutual = np.ones(len(squares), bool)
-    for side, count in ((sources, len(movie.sources)), (targets, len(movie.targets))):
+    for side, count in ((links.sources, len(movie.sources)), (links.targets, len(movie.targets))):
         least = np.full(count, np.inf)
         np.minimum.at(least, side, squares)
         mutual &= squares == least[side]
-    links = Links(sources, targets, steps, np.ones(len(sources))).take(mutual)
     chance = BALL[dimension - 1] * (squares[mutual] / spacing**2) ** (dimension / 2)
     share = np.count_nonzero(chance < _CHANCE) / min(len(movie.sources), len(movie.targets))
-    shared = links._replace(probabilities=1 / np.bincount(links.sources)[links.sources])
-    return Start(shared, bool(share > _CHANCE + _OBVIOUS))
+    return Start("nearest points", links.take(mutual).shared(), bool(share > _CHANCE + _OBVIOUS))
 
 
-def voted_links(movie: Movie, zones: Zones, rng: np.random.Generator) -> Links | None:
-    """The steps that stand out among all steps to nearby targets, in windows over all frames.
+def plain_assignment(movie: Movie) -> Start | None:
+    """In each batch, the least sum of squared steps once the median shift is removed.
 
-    Of windows of every size, those are taken in which most stands out.
+    Where every point has a partner, this is exact for any smooth map of moderate strain, however
+    little a spline could follow it. In a long movie only some batches are assigned.
     """
-    spacing, dimension = movie.extent.spacing, movie.dimension
-    reach, fine = _VOTE_REACH[dimension - 1], _BINS_A_SPACING[dimension - 1]
-    each = min(BALL[dimension - 1] * reach**dimension, len(movie.targets) / len(movie.frames))
-    voters = np.sort(rng.permutation(len(movie.sources))[: int(_MOST_VOTES / each)])
-    cells = file_points(movie.targets, movie.target_offsets, movie.extent)
-    radii = np.full((len(voters), dimension), reach * spacing)
-    owners, targets, steps = close_pairs(
-        cells, movie.sources[voters], movie.source_batches[voters], radii
-    )
-    side = int(2 * reach * fine) + 1
-    digits = np.rint(steps * (fine / spacing) + side // 2).astype(np.int64)
-    bins = digits @ side ** np.arange(dimension)
-    axis = (np.arange(side) - side // 2) ** 2
-    inside = (reduce(np.add.outer, [axis] * dimension) < (reach * fine - 1) ** 2)[None].astype(
-        np.float32
-    )
-    best, depth = (0.0, np.zeros(0)), 0
-    while depth == 0 or (len(voters) >> depth >= _LEAST_VOTERS and inside.size << depth < 2e6):
-        places = zones.of_sources(depth)[voters][owners] * inside.size + bins
-        counts = np.bincount(places, minlength=inside.size << depth).astype(np.float32)
-        evidence, shares = _peaks(counts.reshape(-1, *inside.shape[1:]), inside, fine)
-        if evidence > best[0]:
-            best = evidence, shares.ravel()[places]
-        depth += max(dimension, 2)
-    if best[0] == 0:
+    x, y = movie.source_offsets, movie.target_offsets
+    pairs = np.diff(x) * np.diff(y)
+    batches = np.flatnonzero((pairs > 0) & (pairs <= _MOST_ASSIGNED))
+    if len(batches) == 0:
         return None
-    links = Links(voters[owners], targets, steps, best[1].astype(np.float64)).take(best[1] > 0)
-    claimed = np.maximum(np.bincount(links.sources, links.probabilities), 1)
-    return links._replace(probabilities=links.probabilities / claimed[links.sources])
-
-
-def _peaks(counts: Indices, inside: Indices, fine: int) -> tuple[float, Indices]:
-    """The evidence in each window's peaks, and the share of each bin that is not chance."""
-    axes = tuple(range(1, counts.ndim))
-
-    def blurred(width: float) -> Indices:
-        top, bottom = (
-            ndimage.gaussian_filter(a, width, mode="constant", truncate=2.5, axes=axes)
-            for a in (counts * inside, inside)
+    found, shifts = [], movie.median_shifts
+    for batch in batches[:: int((pairs[batches] + 2000).sum() // _MOST_ASSIGNED) + 1]:
+        before, after = (
+            movie.sources[x[batch] : x[batch + 1]],
+            movie.targets[y[batch] : y[batch + 1]],
         )
-        return inside * top / np.maximum(bottom, 1e-6)
+        rows, columns = linear_sum_assignment(_squares(movie, before + shifts[batch], after))
+        found.append([x[batch] + rows, y[batch] + columns])
+    sources, targets = np.concatenate(found, axis=1)
+    links = movie.links(sources, targets, np.ones(len(sources)))
+    return Start("a plain assignment", links, complete=movie.keeps_its_count)
 
-    near, chance = blurred(0.8), blurred(0.8 * fine)
-    bins = (2 * np.sqrt(np.pi) * 0.8) ** len(axes)  # how many the narrow blur averages
-    scores = 2 * (np.sqrt(near * bins + 0.375) - np.sqrt(chance * bins + 0.375))
-    tops = scores.max(axis=axes, keepdims=True)
-    peaks = (tops > _STANDS_OUT) & (scores > 0.5 * tops)
-    evidence = float(np.maximum(tops**2 - _STANDS_OUT**2, 0).sum())
-    return evidence, np.where(peaks, 1 - chance / np.maximum(near, 1e-30), 0)
+
+def _squares(movie: Movie, before: Matrix, after: Matrix) -> Matrix:
+    total = np.zeros((len(before), len(after)))
+    for axis, period in enumerate(movie.extent.size * movie.extent.periodic):
+        gaps = np.abs(before[:, axis, None] - after[:, axis])
+        total += (np.minimum(gaps, period - gaps) if period else gaps) ** 2
+    return total
 
 
 def chains_of_nearest(movie: Movie) -> Indices | None:
@@ -131,9 +110,8 @@ def chains_of_nearest(movie: Movie) -> Indices | None:
     later, earlier = movie.batches_apart(int(gaps.min()))
     if len(later) == 0:
         return None
-    adjacent = replace(movie, targets=movie.sources, target_offsets=movie.source_offsets)
-    adjacent, before, after = adjacent.recombine(earlier, later)
-    links, obvious = nearest_links(adjacent)
+    adjacent, before, after = movie.with_itself().recombine(earlier, later)
+    nearest = nearest_links(adjacent)
     previous = np.full(len(movie.sources), -1)
-    previous[after[links.targets]] = before[links.sources]
-    return first_of_chain(previous) if obvious else None
+    previous[after[nearest.links.targets]] = before[nearest.links.sources]
+    return first_of_chain(previous) if nearest.obvious else None

@@ -27,7 +27,13 @@ class Zones:
         depth = int(np.clip(np.log2(sizes.mean() / _NEIGHBOURS), 0, self.depth))
         zones = self.of_targets(depth)
         shares = np.bincount(zones, minlength=2**depth) / len(zones)
-        self.density: Vector = np.repeat(sizes, sizes) * (shares / volumes[depth])[zones]
+        self._per_point, self._coarse = shares / volumes[depth], depth
+        self.density: Vector = np.repeat(sizes, sizes) * self._per_point[zones]
+
+    def density_at_sources(self, movie: Movie) -> Vector:
+        """The density of its frame's points around each source."""
+        sizes = np.diff(movie.source_offsets)
+        return np.repeat(sizes, sizes) * self._per_point[self.of_sources(self._coarse)]
 
     def of_sources(self, depth: int) -> Indices:
         """Each source's zone after `depth` halvings."""

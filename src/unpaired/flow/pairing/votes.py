@@ -1,0 +1,95 @@
+"""First links from votes: among all steps to nearby targets, the true ones pile up."""
+
+from functools import reduce
+
+import numpy as np
+from scipy import ndimage
+
+from unpaired._types import Indices
+from unpaired.flow.movie import BALL, Links, Movie
+from unpaired.flow.pairing.zones import Zones
+from unpaired.geometry.grids import grid_cells
+from unpaired.geometry.voting import vote_for_shifts
+
+VOTE_REACH = (12.0, 5.0, 3.0)  # in spacings, by dimension: about a hundred targets
+_MOST_VOTES = 600_000  # in windows; a single shift needs a twentieth as many
+_BINS_A_SPACING = (6, 4, 3)
+_LEAST_VOTERS = 60  # in a window
+_STANDS_OUT = 4.5  # standard deviations, which chance reaches in one of 300,000 bins
+_SURPRISING = 3.0  # minus the log of a chance of 5%
+
+
+def links_by_shift(movie: Movie, by_frame: bool) -> Links | None:
+    """The pairs at the commonest step of the whole movie, or of each frame about its median shift."""
+    count, batches = len(movie.sources), movie.source_batches
+    if by_frame and len(movie.frames) == 1:
+        return None
+    groups = batches if by_frame else 0 * batches
+    centres = movie.median_shifts if by_frame else np.zeros((1, movie.dimension))
+    reach = VOTE_REACH[movie.dimension - 1] * movie.extent.spacing
+    voters = _voters(movie, _MOST_VOTES // (4 if by_frame else 20), 20 * len(centres))
+    near = movie.around(voters, centres[groups[voters]], reach)
+    own = groups[near.sources]
+    pitch = grid_cells(movie.targets[:2000])
+    votes = vote_for_shifts(near.steps - centres[own], reach, own, len(centres), pitch)
+    rows = np.arange(count)[(votes.surprises > _SURPRISING)[groups]]
+    if len(rows) == 0:
+        return None
+    own = groups[rows]
+    return movie.around(rows, (centres + votes.shifts)[own], votes.widths.max(axis=1)[own]).shared()
+
+
+def _voters(movie: Movie, votes: int, least: int = 1) -> Indices:
+    """Sources that cast about so many votes."""
+    ball = BALL[movie.dimension - 1] * VOTE_REACH[movie.dimension - 1] ** movie.dimension
+    count = max(int(votes / min(ball, len(movie.targets) / len(movie.frames))), least)
+    return np.sort(np.random.default_rng(0).permutation(len(movie.sources))[:count])
+
+
+def links_by_window(movie: Movie, zones: Zones) -> Links | None:
+    """The steps that stand out among all steps to nearby targets, in windows over all frames.
+
+    Of windows of every size, those are taken in which most stands out.
+    """
+    spacing, dimension = movie.extent.spacing, movie.dimension
+    reach, fine = VOTE_REACH[dimension - 1], _BINS_A_SPACING[dimension - 1]
+    voters = _voters(movie, _MOST_VOTES)
+    near = movie.around(voters, 0.0, reach * spacing)
+    side = int(2 * reach * fine) + 1
+    digits = np.rint(near.steps * (fine / spacing) + side // 2).astype(np.int64)
+    bins = digits @ side ** np.arange(dimension)
+    axis = (np.arange(side) - side // 2) ** 2
+    inside = (reduce(np.add.outer, [axis] * dimension) < (reach * fine - 1) ** 2)[None].astype(
+        np.float32
+    )
+    best, depth = (0.0, np.zeros(0)), 0
+    while depth == 0 or (len(voters) >> depth >= _LEAST_VOTERS and inside.size << depth < 2e6):
+        places = zones.of_sources(depth)[near.sources] * inside.size + bins
+        counts = np.bincount(places, minlength=inside.size << depth).astype(np.float32)
+        evidence, shares = _peaks(counts.reshape(-1, *inside.shape[1:]), inside, fine)
+        if evidence > best[0]:
+            best = evidence, shares.ravel()[places]
+        depth += max(dimension, 2)
+    if best[0] == 0:
+        return None
+    return near._replace(probabilities=best[1].astype(np.float64)).take(best[1] > 0).shared()
+
+
+def _peaks(counts: Indices, inside: Indices, fine: int) -> tuple[float, Indices]:
+    """The evidence in each window's peaks, and the share of each bin that is not chance."""
+    axes = tuple(range(1, counts.ndim))
+
+    def blurred(width: float) -> Indices:
+        top, bottom = (
+            ndimage.gaussian_filter(a, width, mode="constant", truncate=2.5, axes=axes)
+            for a in (counts * inside, inside)
+        )
+        return inside * top / np.maximum(bottom, 1e-6)
+
+    near, chance = blurred(0.8), blurred(0.8 * fine)
+    bins = (2 * np.sqrt(np.pi) * 0.8) ** len(axes)  # how many the narrow blur averages
+    scores = 2 * (np.sqrt(near * bins + 0.375) - np.sqrt(chance * bins + 0.375))
+    tops = scores.max(axis=axes, keepdims=True)
+    peaks = (tops > _STANDS_OUT) & (scores > 0.5 * tops)
+    evidence = float(np.maximum(tops**2 - _STANDS_OUT**2, 0).sum())
+    return evidence, np.where(peaks, 1 - chance / np.maximum(near, 1e-30), 0)
