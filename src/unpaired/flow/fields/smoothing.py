@@ -172,7 +172,9 @@ def fit_layer(samples: Samples, smoothness: Smoothness, variances: bool = False)
         return coefficients, np.log(np.maximum(lattice.variances(factor), 1e-300))[None]
 
     coefficients, logs = zip(*thread_map(solve, range(knot_count(samples, interval))), strict=True)
-    return Layer(lattice, interval, np.array(coefficients), np.array(logs) if variances else None)
+    if not variances:
+        return Layer(lattice, interval, np.array(coefficients), None)
+    return Layer(lattice.divided, interval, lattice.divide(np.array(coefficients)), np.array(logs))
 
 
 def left_by(layer: Layer, samples: Samples) -> Samples:

@@ -17,6 +17,7 @@ from unpaired.flow.fields.basis import basis_at
 from unpaired.flow.fields.gram import add_samples
 
 _RANGE = 0.5  # of the lattice's length: beyond it, a field without data falls back to zero
+_TABLE_CELLS = (24, 10, 5)  # at least, on each axis, by dimension
 _IN_CACHE = 8192  # points, which are visited in the order of their cells
 
 
@@ -87,10 +88,46 @@ class Lattice:
         """The solved unknowns as coefficients at the nodes, one channel after another."""
         return np.ascontiguousarray(solution.T[:, self.unknowns])
 
+    @cached_property
+    def divided(self) -> "Lattice":
+        """The same box in cells small enough to tabulate a fit's variance.
+
+        That soars towards the box's corners, so in a few large cells it cannot be interpolated.
+        """
+        parts = -(-_TABLE_CELLS[len(self.cells) - 1] // np.array(self.cells))
+        cells, widths = parts * self.cells, self.widths / parts
+        return Lattice(tuple(cells.tolist()), tuple(widths.tolist()), self.periodic)
+
+    def divide(self, coefficients: Matrix) -> Matrix:
+        """The coefficients of the same splines on the `divided` lattice."""
+        for axis, cells in enumerate(zip(self.cells, self.divided.cells, strict=True)):
+            at = axis - len(self.cells)
+            if cells[0] != cells[1]:
+                coefficients = (coefficients.swapaxes(at, -1) @ _subdivision(*cells)).swapaxes(
+                    at, -1
+                )
+        return np.ascontiguousarray(coefficients)
+
     def variances(self, factor: Matrix) -> Matrix:
-        """The variance of a fit at each corner of a cell, from its banded Cholesky factor."""
-        corners = _corner_variances(_band_of_inverse(factor), self.unknowns)
-        return np.pad(corners, [(int(n > 1),) * 2 for n in self.unknowns.shape], "edge")
+        """A fit's variance at the corners of the `divided` cells, from its Cholesky factor."""
+        counts = np.array((0,) * (3 - len(self.cells)) + self.divided.cells) + 1
+        corners = _corner_variances(_band_of_inverse(factor), self.unknowns, counts)
+        return corners[
+            np.ix_(*(np.arange(-1, n + 1).clip(0, n - 1) if n > 1 else [0] for n in counts))
+        ]
+
+
+@lru_cache(maxsize=64)
+def _subdivision(cells: int, finer: int) -> Matrix:
+    """Each B-spline on so many cells as a sum of those on `finer` ones."""
+    places = np.linspace(0, 1, 4 * finer + 1)
+    coarse, fine = (_cubic(places[:, None] * n - np.arange(-1, n + 2)) for n in (cells, finer))
+    return np.linalg.lstsq(fine, coarse, rcond=None)[0].T
+
+
+def _cubic(offsets: Matrix) -> Matrix:
+    outer, inner = (np.maximum(reach - np.abs(offsets), 0) ** 3 for reach in (2, 1))
+    return (outer - 4 * inner) / 6
 
 
 def evaluate(coefficients: Matrix, places: Matrix, knots: Vector, linear: bool = False) -> Matrix:
@@ -208,20 +245,31 @@ def _band_of_inverse(factor: Matrix) -> Matrix:
 
 
 @compiled
-def _corner_variances(inverse: Matrix, unknowns: Indices) -> Matrix:
+def _corner_variances(inverse: Matrix, unknowns: Indices, counts: Indices) -> Matrix:
     n0, n1, n2 = unknowns.shape
-    k0, k1 = min(n0, 3), min(n1, 3)
-    out = np.zeros((n0 - k0 + 1, n1 - k1 + 1, n2 - 2))
-    place, basis = np.empty(k0 * k1 * 3, np.int64), np.empty(k0 * k1 * 3)
-    b0, b1, b2 = basis_at(0.0, n0, False), basis_at(0.0, n1, False), basis_at(0.0, n2, False)
+    out = np.zeros((counts[0], counts[1], counts[2]))
+    place, basis = np.empty(64, np.int64), np.empty(64)
     for c0, c1, c2 in np.ndindex(out.shape):
-        for n in range(len(place)):
-            a, b, c = n // (3 * k1), n // 3 % k1, n % 3
-            place[n], basis[n] = unknowns[c0 + a, c1 + b, c2 + c], b0[a] * b1[b] * b2[c]
+        p0 = min(c0 * (n0 - 3) / max(counts[0] - 1, 1) + 1e-12, n0 - 3 - 1e-9) * (n0 > 1)
+        p1 = min(c1 * (n1 - 3) / max(counts[1] - 1, 1) + 1e-12, n1 - 3 - 1e-9) * (n1 > 1)
+        p2 = min(c2 * (n2 - 3) / (counts[2] - 1) + 1e-12, n2 - 3 - 1e-9)
+        b0, b1, b2 = basis_at(p0, n0, False), basis_at(p1, n1, False), basis_at(p2, n2, False)
+        used = 0
+        for n in range(64):
+            a, b, c = n // 16, n // 4 % 4, n % 4
+            if b0[a] * b1[b] * b2[c] > 1e-20:
+                place[used] = unknowns[int(p0) + a, int(p1) + b, int(p2) + c]
+                basis[used] = b0[a] * b1[b] * b2[c]
+                used += 1
         total = 0.0
-        for m in range(len(place)):
-            for n in range(len(place)):
-                entry = inverse[min(place[m], place[n]), abs(place[m] - place[n])]
-                total += basis[m] * basis[n] * entry
+        for m in range(used):
+            row = 0.5 * basis[m] * inverse[place[m], 0]
+            for n in range(m):
+                first, apart = (
+                    np.uint64(min(place[m], place[n])),
+                    np.uint64(abs(place[m] - place[n])),
+                )
+                row += basis[n] * inverse[first, apart]
+            total += 2 * basis[m] * row
         out[c0, c1, c2] = total
     return out

@@ -66,16 +66,19 @@ def stream_beats_chance(fit: LawFit, earlier: LawFit, contest: Contest) -> bool:
     so they do from all points.
     """
     movie, forecast = fit.movie, fit.fits[-1].forecast
+    own = fit.stream_links()[-1]
+    if np.average(earlier.linked()[own.sources], weights=own.probabilities + 1e-300) > 0.5:
+        return True  # it has taken over links, not made them
     rows = np.flatnonzero((earlier.linked() < 0.5) & (forecast.shares > 0))
     reach = 2 * np.sqrt(forecast.variances[rows])
     near = movie.around(rows, forecast.means[rows], reach)
     left = earlier.found() < 0.5
     odds = earlier.turnover.new / (1 - earlier.turnover.new)
     odds *= left.sum() / (odds @ ~left + 1e-300)
-    own = left[near.targets]
+    spare = left[near.targets]
     hits, chance = (
         contest.totals(np.bincount(near.sources, weights, len(movie.sources)))
-        for weights in (1.0 * own, ~own * odds[near.targets])
+        for weights in (1.0 * spare, ~spare * odds[near.targets])
     )
     return left.mean() > 0.5 or _leads(contest, hits, 2 * chance, 0.0)
 

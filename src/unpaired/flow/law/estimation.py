@@ -13,6 +13,7 @@ from unpaired.flow.law.last_step import likeliest_arrivals, seen_given_past, use
 from unpaired.flow.law.stream import FIELDS, StreamData, Stream, refit, uniform_stream, without_tail
 from unpaired.flow.law.tails import WORTH_A_TAIL
 from unpaired.flow.law.turnover import Turnover, chance_of_staying, fit_turnover, over_relaxed
+from unpaired.flow.law.unresolved import use_neighbours
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.appearance import Appearance, fit_appearance
 from unpaired.flow.pairing.forecast import Forecast, Tail
@@ -30,12 +31,13 @@ _STALE = 0.05  # the rise after which the smoothness is chosen again
 _WIDE = 6.0  # a tail's variance over the core's
 _SPARSE, _CHANCE_WIDTH = 8, 0.08  # points in a frame, and spacings
 _SURE = 0.9  # the mean probability of a link, above which few are ambiguous
+_CERTAIN, _SETTLED_LINKS = 0.99, 0.005
 _LEAST_PERSISTENCE = 0.05  # below it, the last step removes under 0.3% of the variance
 _TAIL_TRIALS = 4
 _PATIENCE = 8  # steps like the last, which EM seldom outdoes in all that remain
 _SEARCH_COST = 10.0  # the log of the number of distinct steps among which a stream was sought
 _FEATURE_LINKS = 5000  # fill each bin of a histogram with hundreds
-_ROUNDS = 3  # of linking from last steps
+_MOST_ROUNDS = 12  # of linking from last steps and neighbours
 _ROUGH_SWEEPS, _FINE_SWEEPS = 15, 60  # of sampling: to fit the law, and to give probabilities
 
 
@@ -107,6 +109,12 @@ class LawFit:
         return bool(probabilities @ probabilities > _SURE * probabilities.sum())
 
     @property
+    def certain(self) -> bool:
+        """Whether so few links are ambiguous that no sharper forecast could gain much."""
+        probabilities = self.links.probabilities
+        return bool(probabilities @ probabilities > _CERTAIN * probabilities.sum())
+
+    @property
     def is_full(self) -> bool:
         """Whether it has as many streams as it may."""
         return len(self.fits) >= _MOST_STREAMS
@@ -127,10 +135,6 @@ class LawFit:
         """The part of the gain that each source and each target brings."""
         return point_scores(self.movie, *self.weights, self.links)
 
-    def main_links(self) -> Links:
-        """The first stream's part of the links."""
-        return self._stream_links()[0]
-
     def core_links(self) -> Links:
         """The links without the part that wide tails make, where another stream may hide."""
         links, forecasts = self.links, self.weights.forecasts
@@ -150,12 +154,12 @@ class LawFit:
 
         It gives up early if the merit rises too slowly to get `above` a rival's.
         """
-        count = len(self.movie.sources)
+        count, peak = len(self.movie.sources), None
         while self.steps < most and not self.converged and self.links.probabilities.sum() > 1:
             if self.merit + _PATIENCE * max(self._rise, 0) < above:
                 break
             progress("Fitting the flow", 1 - 0.7**self.steps)
-            gain = self.gain
+            gain, peak = self.gain, peak if peak and peak.gain > self.gain else copy.copy(self)
             choose = gain - self._chosen_at > _STALE * max(count, abs(gain))
             choose &= not self._rough or self._chosen_at == -np.inf
             if choose:
@@ -165,13 +169,16 @@ class LawFit:
             self._expect()
             self.steps, self._rise = self.steps + 1, self.gain - gain
             ample = self.sure and count > _MANY
-            level = self.gain - gain < count * (_SETTLED_IF_SURE if ample else _SETTLED)
-            still = self._obvious and ample and self.gain - gain < _STALE * max(count, gain)
+            level = self._rise < count * (_SETTLED_IF_SURE if ample else _SETTLED)
+            still = self._obvious and ample and self._rise < _STALE * max(count, gain)
             self.converged = (still or (level and not choose)) and not self._shed_tails()
+        # Forecasts leave each link out, so a step can go downhill.
+        if self.converged and peak and peak.gain > self.gain + _STALE * count:
+            vars(self).update(vars(peak), converged=True)
 
     def with_stream(self, name: str, links: Links, number: int | None = None) -> "LawFit":
         """A copy in which the stream of this `number`, or else a new one, starts from the links."""
-        more, parts = copy.copy(self), self._stream_links()
+        more, parts = copy.copy(self), self.stream_links()
         number = len(parts) if number is None else number
         parts[number : number + 1] = [links]
         evidence, more.fits = self._evidence(parts), list(self.fits)
@@ -184,6 +191,7 @@ class LawFit:
         more.turnover, more._pairing = Turnover.guess(self.movie), None
         more.steps, more.converged, more._chosen_at, more._obvious = 0, False, -np.inf, False
         more._expect()
+        more._shed_tails()
         return more
 
     def polish(self, progress: Progress) -> None:
@@ -195,32 +203,44 @@ class LawFit:
             self._weigh()
 
     def link(self, rng: np.random.Generator, progress: Progress) -> None:
-        """The final links, from each particle's last step too if that raises the likelihood."""
-        least, lost = self.gain + WORTH_A_TAIL, self.weights.odds.lost
-        fine = Sampling(_FINE_SWEEPS, int(rng.integers(2**32)))
-        for number in range(_ROUNDS):
-            progress("Linking", number / _ROUNDS)
-            last = use_last_steps(self.movie, self._forecasts(), self.links)
-            self.persistence = 0.0 if last is None else last.persistence
-            if last is None or abs(last.persistence) < _LEAST_PERSISTENCE:
+        """The final links, from neighbours and last steps too while that raises the likelihood.
+
+        Better links sharpen the forecasts, which give better links, so it goes in rounds.
+        """
+        lost, count = self.weights.odds.lost, len(self.movie.sources)
+        for number in range(_MOST_ROUNDS):
+            progress("Linking", 1 - 0.6**number)
+            forecasts, turnover = self._forecasts(), self.turnover
+            plain = forecasts
+            if not self.certain:
+                forecasts = use_neighbours(self.movie, plain, self.stream_links()) or plain
+            last = use_last_steps(self.movie, forecasts, self.links)
+            if number == 0 or forecasts is plain:
+                own = last if forecasts is plain else use_last_steps(self.movie, plain, self.links)
+                self.persistence = 0.0 if own is None else own.persistence
+            persists = last is not None and abs(last.persistence) > _LEAST_PERSISTENCE
+            if last is not None and persists:
+                seen = seen_given_past(turnover.seen, 1 - lost, last.pasts, self.linked())
+                forecasts, turnover = last.forecasts, turnover._replace(seen=seen)
+            if forecasts is plain:
                 break
-            seen = seen_given_past(self.turnover.seen, 1 - lost, last.pasts, self.linked())
-            weights = PairWeights(last.forecasts, self.odds(self.turnover._replace(seen=seen)))
-            # A better link makes the next one better, but only where much is inherited or unsure.
-            enough = self.sure and last.persistence < 0.6
-            sampling = fine if enough or number == _ROUNDS - 1 else None
-            pairing = pair_up(self.movie, *weights, self._pairing, self._client, sampling)
-            if pairing.gain < least:
+            weights = PairWeights(forecasts, self.odds(turnover))
+            pairing = pair_up(self.movie, *weights, self._pairing, self._client)
+            if pairing.gain < self.gain + WORTH_A_TAIL:
                 break
+            moved = abs(
+                pairing.links.probabilities @ pairing.links.probabilities
+                - self.links.probabilities @ self.links.probabilities
+            )
             self._pairing, self.links, self.gain = pairing, pairing.links, pairing.gain
-            self.uses_last_steps, self.weights = True, weights
-            if sampling is not None:
-                return
-        self._pair(fine)
+            self.uses_last_steps, self.weights = persists, weights
+            if moved < _SETTLED_LINKS * count:
+                break
+        self._pair(Sampling(_FINE_SWEEPS, int(rng.integers(2**32))))
 
     def streams(self) -> tuple[Stream, ...]:
         """The streams with their standard errors, the largest first."""
-        particles, parts = self._particles(), self._stream_links()
+        particles, parts = self._particles(), self.stream_links()
         order = np.argsort([-part.probabilities.sum() for part in parts])
         return tuple(
             with_honest_errors(self.fits[k], self.movie, parts[k], particles, self._repeats)
@@ -240,7 +260,7 @@ class LawFit:
         arrivals = likeliest_arrivals(self.movie, self.links)
         return first_of_chain(np.where(arrivals < 0, -1, self.links.sources[arrivals]))
 
-    def _stream_links(self) -> list[Links]:
+    def stream_links(self) -> list[Links]:
         """The links, with each stream's part of their probabilities."""
         links = self.links
         if len(self.fits) == 1:
@@ -261,7 +281,7 @@ class LawFit:
         return [StreamData(self.movie, part, *facts, self._repeats) for part in parts]
 
     def _maximise(self, choose: tuple[str, ...]) -> None:
-        parts = self._stream_links()
+        parts = self.stream_links()
         masses = [part.probabilities.sum() for part in parts]
         alive = [k for k, mass in enumerate(masses) if mass >= min(LEAST_LINKS, max(masses))]
         variances = [_variance(fit.forecast) for fit in self.fits]
@@ -334,7 +354,7 @@ class LawFit:
 
     def _split(self) -> None:
         """Give a second kind of step to a stream whose links ask for one."""
-        parts = self._stream_links()
+        parts = self.stream_links()
         for k, (fit, links) in enumerate(zip(self.fits, parts, strict=True)):
             second = None if self.is_full else split_links(links, fit.forecast)
             if second is not None:

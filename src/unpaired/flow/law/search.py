@@ -5,7 +5,6 @@ Its few random choices have a fixed seed, so a movie has one answer.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from unpaired.flow.pairing.starts import Start, plain_assignment, starts_of
 from unpaired.flow.pairing.zones import Zones
 from unpaired.inference.rivals import DECISIVE
 
-_MOST_STEPS, _ROUGH_STEPS = 40, 2
+_MOST_STEPS, _REST_STEPS, _ROUGH_STEPS = 40, 8, 2
 _TRIAL_STEPS = 2  # that every rival gets
 _EXPLAINED = 0.6  # the share of sure links at which only an alias could do as well
 _SAME = 0.5  # the share of links that two fits of one motion have in common
@@ -56,8 +55,13 @@ def estimate_law(
     aliases: list[Alternative] = []
     if not rough:
         best, aliases = _among_aliases(best, contest, most)
+    # Another start may have found another stream.
+    for other in sorted(fits, key=lambda fit: -fit.merit):
+        if other.merit > 0 and _differ(other, best):
+            best = _extended(best, other.stream_links()[0], contest, most) or best
     for _ in range(0 if rough and _explained(best) else _MOST_ROUNDS):
-        if (more := _with_the_rest(best, contest, most)) is None:
+        extended = (_extended(best, links, contest, most) for links in _motions_of_the_rest(best))
+        if (more := next(filter(None, extended), None)) is None:
             break
         best = more
     if not beats_chance(best, contest):
@@ -123,27 +127,27 @@ def _among_aliases(best: LawFit, contest: Contest, most: int) -> tuple[LawFit, l
     return best, [Alternative(*pair) for pair in pairs if _differ(pair[0], best)]
 
 
-def _with_the_rest(best: LawFit, contest: Contest, most: int) -> LawFit | None:
-    """A law that also explains points without a partner: as a new stream, or by the main one."""
-    for links in _links_among_the_rest(best):
-        mended = best.with_stream(best.name, best.main_links().joined(links), 0)
-        fits = [mended] if best.is_full else [mended, best.with_stream(best.name, links)]
-        for fit in fits:
-            fit.improve(1)
-            fit.improve(most, above=max(other.merit for other in [best, *fits] if other is not fit))
-        fits = [
-            fit
-            for fit in fits
-            if fit.merit > best.merit
-            and (len(fit.fits) <= len(best.fits) or stream_beats_chance(fit, best, contest))
-        ]
-        if fits and (comparison := contest.compare([best, *fits])).deficits[0] > DECISIVE:
-            return comparison.simplest.fit
+def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit | None:
+    """A law that leads the best by taking in these links: as a new stream, or in the main one."""
+    fits = [] if best.is_full else [best.with_stream(best.name, links)]
+    if np.average(best.turnover.seen[links.sources], weights=links.probabilities) < 0.5:
+        fits.append(best.with_stream(best.name, best.stream_links()[0].joined(links), 0))
+    for fit in fits:
+        fit.improve(1)
+        fit.improve(most, above=max(other.merit for other in [best, *fits] if other is not fit))
+    fits = [
+        fit
+        for fit in fits
+        if fit.merit > best.merit
+        and (len(fit.fits) <= len(best.fits) or stream_beats_chance(fit, best, contest))
+    ]
+    if fits and (comparison := contest.compare([best, *fits])).deficits[0] > DECISIVE:
+        return comparison.simplest.fit
     return None
 
 
-def _links_among_the_rest(fit: LawFit) -> Iterator[Links]:
-    """The links of each start among the points that the cores of the streams leave out."""
+def _motions_of_the_rest(fit: LawFit) -> Iterator[Links]:
+    """The links of any law that beats chance among the points that the streams' cores leave."""
     movie, links = fit.movie, fit.core_links()
     sources = np.bincount(links.sources, links.probabilities, len(movie.sources)) < 0.5
     targets = np.bincount(links.targets, links.probabilities, len(movie.targets)) < 0.5
@@ -156,7 +160,17 @@ def _links_among_the_rest(fit: LawFit) -> Iterator[Links]:
         steadied = rest.targets - shifts.at(rest.frames[rest.target_batches])
         views.insert(0, replace(rest, targets=rest.extent.fold(steadied)))
     rows = np.flatnonzero(sources), np.flatnonzero(targets)
-    for start in chain.from_iterable(starts_of(v, Zones(v), thorough=False) for v in views):
-        found = start.links
-        if found.probabilities.sum() >= LEAST_LINKS:
-            yield movie.links(rows[0][found.sources], rows[1][found.targets], found.probabilities)
+    for view in views:
+        zones = Zones(view)
+        for start in starts_of(view, zones, thorough=False):
+            if start.links.probabilities.sum() < LEAST_LINKS:
+                continue
+            own = LawFit(view, zones, start, None, rough=True)
+            own.improve(1)
+            own.improve(_REST_STEPS, above=0.0)
+            if own.merit > 0 and beats_chance(own, Contest(view)):
+                found = own.links
+                yield movie.links(
+                    rows[0][found.sources], rows[1][found.targets], found.probabilities
+                )
+                break
