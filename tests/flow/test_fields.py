@@ -42,7 +42,7 @@ def test_a_layer_and_its_variance_are_those_of_dense_least_squares(periodic):
     inverse = np.linalg.inv(basis.T * weights @ basis + penalty)
     expected = basis @ inverse @ (basis.T * weights) @ samples.values
     assert layer(points, None) == pytest.approx(expected, abs=1e-7)
-    corner = np.array([lattice.widths]) * (np.array(lattice.cells) > 1)
+    corner = np.array([layer.lattice.widths])
     at = design(lattice, corner)[0]
     assert layer.variance(corner, None)[0] == pytest.approx(at @ inverse @ at, rel=1e-6)
 

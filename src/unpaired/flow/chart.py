@@ -145,7 +145,8 @@ def _check_width(points: Matrix, low: Vector, high: Vector) -> None:
         shape, kept = ("on a line", "x") if rank == 1 else ("in a plane", "x,y")
         raise InputError(
             advice(
-                f"the points lie {shape} ({cause}), so they have no field in {dimension} dimensions. "
+                f"the points lie {shape} ({cause}), so they have no field in {dimension} "
+                "dimensions. "
                 f"Keep only {rank} of the coordinates, as with ",
                 Option("coordinates", kept.split(",")),
                 " on reading the file.",

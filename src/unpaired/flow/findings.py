@@ -86,7 +86,7 @@ def finding(record: Record) -> list[str]:
             f"{speed_text(found, units.per_time())} and a typical standard error of "
             f"{short(found.speed_error)}."
         )
-    if not any(stream.mean.layers for stream in motion.streams):
+    if not any(stream.mean.resolved.layers for stream in motion.streams):
         flow += " No variation with place is resolved, so that error is of the overall mean."
     said = [
         f"{flow} Steps scatter about it as if with a diffusivity of {short(found.diffusivity)} "

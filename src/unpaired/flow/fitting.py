@@ -17,6 +17,7 @@ from unpaired.flow.cautions import cautions
 from unpaired.flow.chart import chart_batches
 from unpaired.flow.coverage import Coverage
 from unpaired.flow.inputs import Input, take_points, units_of
+from unpaired.flow.law.alternatives import spanning
 from unpaired.flow.law.rounding import ROUNDED, unrounded
 from unpaired.flow.law.search import estimate_law
 from unpaired.flow.motion import Motion
@@ -81,7 +82,7 @@ def fit_flow(
         estimate, alternatives = found
         estimate.polish(progress)
         estimate.link(rng, progress)
-        streams = estimate.streams()
+        streams = spanning(estimate.streams(), alternatives)
     motion = Motion(
         chart, streams, frames, flat.lag or 1, estimate.turnover.walls, estimate.persistence
     )
@@ -93,9 +94,10 @@ def fit_flow(
     some = best.take(rng.permutation(len(best.sources))[:_SAMPLE])
     sample = movie.sources[some.sources], some.steps, movie.times[some.sources] + frames[0]
 
+    doubts = [other.warning() for other in alternatives if other.stands]
     total, said = (
         estimate.links.probabilities.sum(),
-        (*given.caveats, *cautions(estimate, frames[0])),
+        (*given.caveats, *doubts[:1], *cautions(estimate, frames[0])),
     )
     unmatched = float(1 - total / len(sources)), float(1 - total / len(targets))
     gain = estimate.gain / len(sources)
@@ -114,6 +116,7 @@ def fit_flow(
             bool(estimate.converged),
             estimate.uses_last_steps,
             said,
+            rivals=tuple(other.sentence() for other in alternatives),
             appearance=estimate.appearance.describe(given.feature_names)
             if estimate.appearance
             else "",

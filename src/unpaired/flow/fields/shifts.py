@@ -12,7 +12,6 @@ import numpy as np
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.extent import Extent
 from unpaired.flow.fields.smoothing import Layer, Samples
-from unpaired.flow.fields.splines import Lattice
 from unpaired.inference.rivals import Rival, compare
 
 
@@ -46,10 +45,7 @@ class FrameShifts(NamedTuple):
 
     def layer(self, extent: Extent) -> Layer:
         """The same, as a layer of a field."""
-        lattice = Lattice.over(extent, 1)
-        ones = np.ones(lattice.unknowns.shape)
-        tables = self.values, np.log(self.variances)[:, None]
-        return Layer(lattice, float(self.interval), *(np.multiply.outer(t, ones) for t in tables))
+        return Layer.uniform(extent, self.interval, self.values, self.variances)
 
 
 def fit_shifts(samples: Samples, frames: Indices, metric: Matrix) -> FrameShifts | None:

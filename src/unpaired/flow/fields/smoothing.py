@@ -1,6 +1,7 @@
 """Penalised least squares for a field: a constant, a steady layer and a layer that changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.linalg import lapack
 
 from unpaired._compile import THREADS, thread_map
 from unpaired._types import Indices, Matrix, Vector
+from unpaired.flow.extent import Extent
 from unpaired.flow.fields.splines import Lattice, evaluate, roughness
 
 _POINTS_AT_ONCE = 2**13  # for one thread
@@ -63,6 +65,13 @@ class Layer:
     coefficients: Matrix
     log_variances: Matrix | None
 
+    @classmethod
+    def uniform(cls, extent: Extent, interval: float, values: Matrix, variances: Vector) -> "Layer":
+        """A layer that has at each knot one value and one variance for all places."""
+        lattice = Lattice.over(extent, 1)
+        ones, tables = np.ones(lattice.unknowns.shape), (values, np.log(variances)[:, None])
+        return cls(lattice, float(interval), *(np.multiply.outer(table, ones) for table in tables))
+
     def __call__(self, points: Matrix, times: Vector | None) -> Matrix:
         """The values at points and times, or else averaged over the knots."""
         return self._at(self.coefficients, points, times, False)
@@ -94,15 +103,20 @@ class SplineField:
     constant_variance: float = 0.0
     layers: tuple[Layer, ...] = ()
 
+    @cached_property
+    def resolved(self) -> "SplineField":
+        """The field without the layers of value 0, which only add to its error."""
+        return replace(self, layers=tuple(own for own in self.layers if own.coefficients.any()))
+
     @property
     def changes(self) -> bool:
         """Whether it depends on time."""
-        return any(layer.interval < np.inf for layer in self.layers)
+        return any(layer.interval < np.inf for layer in self.resolved.layers)
 
     def __call__(self, points: Matrix, times: Vector | None) -> Matrix:
         """The values at points and times, or else averaged over time."""
         values = np.tile(self.constant, (len(points), 1))
-        for layer in self.layers:
+        for layer in self.resolved.layers:
             values += layer(points, times)
         return values
 

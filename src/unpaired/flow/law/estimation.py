@@ -10,14 +10,14 @@ from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.law.crossing import split_links
 from unpaired.flow.law.errors import with_honest_errors
 from unpaired.flow.law.last_step import likeliest_arrivals, seen_given_past, use_last_steps
-from unpaired.flow.law.stream import FIELDS, StreamData, Stream, refit, uniform_stream, without_tail
+from unpaired.flow.law.stream import FIELDS, Stream, StreamData, refit, uniform_stream, without_tail
 from unpaired.flow.law.tails import WORTH_A_TAIL
 from unpaired.flow.law.turnover import Turnover, chance_of_staying, fit_turnover, over_relaxed
 from unpaired.flow.law.unresolved import use_neighbours
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.appearance import Appearance, fit_appearance
 from unpaired.flow.pairing.forecast import Forecast, Tail
-from unpaired.flow.pairing.posterior import Odds, LinkPosterior, Sampling, pair_up, point_scores
+from unpaired.flow.pairing.posterior import LinkPosterior, Odds, Sampling, pair_up, point_scores
 from unpaired.flow.pairing.starts import Start, chains_of_nearest
 from unpaired.flow.pairing.tracks import first_of_chain
 from unpaired.flow.pairing.zones import Zones

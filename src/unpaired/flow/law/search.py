@@ -5,12 +5,13 @@ Its few random choices have a fixed seed, so a movie has one answer.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from unpaired._progress import Progress, silent
 from unpaired.flow.law.aliases import alias_links
+from unpaired.flow.law.alternatives import Alternative
 from unpaired.flow.law.chance import beats_chance, stream_beats_chance
 from unpaired.flow.law.contest import Contest, share_in_common
 from unpaired.flow.law.estimation import LEAST_LINKS, LawFit
@@ -27,18 +28,6 @@ _SMALLEST_STREAM = 0.02  # of the points
 _MOST_ROUNDS = 6  # of search among the points that are left
 
 
-class Alternative(NamedTuple):
-    """Another motion that was fitted, and by how many standard errors the best is ahead of it."""
-
-    fit: LawFit
-    deficit: float
-
-    @property
-    def stands(self) -> bool:
-        """Whether it has not lost."""
-        return self.deficit <= DECISIVE
-
-
 def estimate_law(
     movie: Movie, client: Any = None, progress: Progress = silent, rough: bool = False
 ) -> tuple[LawFit, list[Alternative]] | None:
@@ -52,7 +41,7 @@ def estimate_law(
     best.improve(most, progress, above=0.0)
     if best.merit < 0:
         return None
-    aliases: list[Alternative] = []
+    aliases: list[tuple[LawFit, float]] = []
     if not rough:
         best, aliases = _among_aliases(best, contest, most)
     # Another start may have found another stream.
@@ -68,7 +57,8 @@ def estimate_law(
         return None
     others = [fit for fit in fits if fit.merit > 0 and _differ(fit, best)]
     deficits = contest.compare([best, *others]).deficits[1:] if others else ()
-    return best, [*map(Alternative, others, deficits), *aliases]
+    rivals = [*zip(others, deficits, strict=True), *aliases]
+    return best, [Alternative.of(fit, best, deficit) for fit, deficit in rivals]
 
 
 def _fit_starts(movie: Movie, client: Any, rough: bool, most: int) -> list[LawFit]:
@@ -109,8 +99,10 @@ def _differ(first: LawFit, second: LawFit) -> bool:
     return len(likely.sources) > 0 and share_in_common(likely, second.links, targets) < _SAME
 
 
-def _among_aliases(best: LawFit, contest: Contest, most: int) -> tuple[LawFit, list[Alternative]]:
-    """Of the law and its aliases, the one with the shortest steps that has not lost."""
+def _among_aliases(
+    best: LawFit, contest: Contest, most: int
+) -> tuple[LawFit, list[tuple[LawFit, float]]]:
+    """The shortest of the law and its aliases that has not lost, and the others' deficits."""
     fits = [best]
     for links in alias_links(best.movie, best.fits[0].forecast, best.linked()):
         fit = best.with_stream("a step to a neighbour's place", links, 0)
@@ -124,7 +116,7 @@ def _among_aliases(best: LawFit, contest: Contest, most: int) -> tuple[LawFit, l
     best = min(standing, key=lambda fit: np.square(fit.fits[0].forecast.means).sum())
     best.improve(most)
     pairs = zip(fits, comparison.deficits, strict=True)
-    return best, [Alternative(*pair) for pair in pairs if _differ(pair[0], best)]
+    return best, [pair for pair in pairs if _differ(pair[0], best)]
 
 
 def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit | None:

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.fields.selection import choose_design
 from unpaired.flow.fields.shifts import FrameShifts, beat_no_shifts, fit_shifts
-from unpaired.flow.fields.smoothing import Design, SplineField, Samples, fit_field
+from unpaired.flow.fields.smoothing import Design, Samples, SplineField, fit_field
 from unpaired.flow.law.tails import fit_tail
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.forecast import Forecast, Tail
@@ -64,7 +64,10 @@ class Stream:
 
     def forecast(self, points: Matrix, times: Vector) -> Forecast:
         """The forecast for sources that the stream was not fitted to."""
-        cores, errors = self.core_variances(points, times), self.mean.variance(points, times)
+        cores, errors = (
+            self.core_variances(points, times),
+            self.mean.resolved.variance(points, times),
+        )
         shares, means = self.share(points, None)[:, 0].clip(0.01, 1), self.mean(points, times)
         return Forecast(
             shares, means, self.whitenings(points), cores + errors, errors / cores, self.tail

@@ -20,7 +20,7 @@ _SURPRISING = 3.0  # minus the log of a chance of 5%
 
 
 def links_by_shift(movie: Movie, by_frame: bool) -> Links | None:
-    """The pairs at the commonest step of the whole movie, or of each frame about its median shift."""
+    """The pairs at the commonest step of the movie, or of each frame about its median shift."""
     count, batches = len(movie.sources), movie.source_batches
     if by_frame and len(movie.frames) == 1:
         return None
