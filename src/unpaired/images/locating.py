@@ -14,7 +14,6 @@ from unpaired._progress import Progress
 from unpaired._types import Matrix, Vector
 from unpaired._workers import run_jobs
 from unpaired.images.finding.calibration import Overrides, calibrate
-from unpaired.images.finding.checks import content_of
 from unpaired.images.finding.detection import FrameFit, SpotModel
 from unpaired.images.finding.filters import trend
 from unpaired.images.finding.gaussians import FLUX, PLACE, SCALE
@@ -86,8 +85,9 @@ def _survey(sample: Stack, larger: Stack, overrides: Overrides) -> Survey:
     if overrides.labels or (overrides == Overrides() and are_labels(frames)):
         return Survey("mask" if are_masks(frames) else "labels")
     is_whole = all(frame.dtype.kind != "f" for frame in frames)
-    model, fits = calibrate([as_grey_values(frame) for frame in frames], overrides, float(is_whole))
-    content = content_of(fits)
+    model, content = calibrate(
+        [as_grey_values(frame) for frame in frames], overrides, float(is_whole)
+    )
     if content == "noise" and len(larger) > len(sample):
         return _survey(larger, larger, overrides)
     return Survey(content, model)

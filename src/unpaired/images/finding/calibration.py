@@ -7,21 +7,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from unpaired._compile import thread_map
 from unpaired._types import Matrix, Vector
-from unpaired.images.finding.detection import FrameFit, SpotModel
+from unpaired.images.finding.checks import content_of, false_peaks
+from unpaired.images.finding.detection import MAD_TO_DEVIATION, FrameFit, SpotModel
 from unpaired.images.finding.gaussians import SCALE, SCATTER
-from unpaired.images.finding.scales import MAD_TO_DEVIATION, vote_on_scale
+from unpaired.images.finding.scales import SpotGuess, vote_on_scale
 
 WIDTHS_IN_DIAMETER = 4.0  # the diameter at which a Gaussian has fallen to 1/e²
 _USUAL_WIDTH = 1.3  # pixels: tried if scale space shows nothing
+_GUESSES = 3
 _NARROWEST = 0.35  # pixels: the place of a narrower spot cannot be told within its pixel
+_LEAST_SPREAD = 0.07  # of the logarithms of widths
 _FALSE_SHARE = 0.002  # of the spots, that noise alone may give
 _THRESHOLDS = np.arange(4.0, 7.0, 0.05)
-_FAINTEST = 0.01  # of a typical spot's height: the least noise that is assumed
+_FAINTEST = 0.005  # of a typical spot's signal: the least noise that is assumed
 _PASSES = 6
-_ENOUGH_SPOTS = 1500  # to estimate widths from
-_CHANCE_REACH = 3.0  # widths within which two spots make one peak
+_ENOUGH_SPOTS = 500  # to estimate widths from
+_CLOSE, _NEAR = 3.0, (4.0, 9.0)  # widths: two spots make one peak; a ring that gives their density
+_PREFERRED = ("spots", "texture", "spikes", "noise")
 
 
 class Overrides(NamedTuple):
@@ -33,151 +36,146 @@ class Overrides(NamedTuple):
     labels: bool | None = None
 
 
-def calibrate(
-    frames: Sequence[Matrix], overrides: Overrides, step: float
-) -> tuple[SpotModel, list[FrameFit]]:
-    """Fit the sample and re-estimate the model from the spots, until the widths settle.
+def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tuple[SpotModel, str]:
+    """The model of the first guess that leads to real spots, and what the frames show with it.
 
     Args:
         step: the difference between neighbouring grey levels, or 0.
     """
-    model = _first_model(frames, overrides, step)
+    tried, floor = [], max(step / 12**0.5, _clipped_noise(frames))
+    for width, sign, _ in _guesses(frames, overrides, floor):
+        given = overrides.diameter
+        widths = np.broadcast_to(
+            width if given is None else np.divide(given, WIDTHS_IN_DIAMETER), frames[0].ndim
+        )
+        threshold = overrides.threshold or SpotModel.threshold
+        model = SpotModel(sign, tuple(widths.tolist()), threshold=threshold, least_noise=floor)
+        model, fits = _settled(frames, model, overrides, floor)
+        tried.append((model, content_of(fits)))
+        if tried[-1][1] == "spots":
+            break
+    return min(tried, key=lambda result: _PREFERRED.index(result[1]))
+
+
+def _clipped_noise(frames: Sequence[Matrix]) -> float:
+    """The noise of images whose background was cut off: the height of its lone pixels.
+
+    What is left of such noise is spikes on a flat ground, which a median takes for no noise.
+    """
+    heights, pixels = [], 0
+    for frame in frames:
+        is_lit = frame > frame.min()
+        if np.count_nonzero(is_lit) < 0.7 * frame.size:
+            beside = is_lit[..., :-2, 1:-1] | is_lit[..., 2:, 1:-1]
+            beside |= is_lit[..., 1:-1, :-2] | is_lit[..., 1:-1, 2:]
+            heights.append(frame[..., 1:-1, 1:-1][is_lit[..., 1:-1, 1:-1] & ~beside] - frame.min())
+        pixels += frame.size
+    lone = np.concatenate([np.empty(0), *heights])
+    # Hot pixels are rarer. The upper quartile of a Gaussian's tail is about its root mean square.
+    return float(np.quantile(lone, 0.8)) if len(lone) > 0.003 * pixels else 0.0
+
+
+def _guesses(frames: Sequence[Matrix], overrides: Overrides, floor: float) -> list[SpotGuess]:
+    signs = {"bright": [1], "dark": [-1], None: [1, -1]}[overrides.polarity]
+    usual = [SpotGuess(_USUAL_WIDTH, sign, 0.0) for sign in signs]
+    if overrides.diameter is not None and overrides.polarity:
+        return usual
+    guesses = [guess for guess in vote_on_scale(frames, floor) if guess.sign in signs]
+    if overrides.diameter is None:
+        return guesses[:_GUESSES] + usual[:1]
+    width = np.ravel(overrides.diameter)[-1] / WIDTHS_IN_DIAMETER
+    near = [guess for guess in guesses if width / 2 < guess.width < 2 * width]
+    return usual[::-1] if near and near[0].sign < 0 else usual
+
+
+def _settled(
+    frames: Sequence[Matrix], model: SpotModel, overrides: Overrides, floor: float
+) -> tuple[SpotModel, list[FrameFit]]:
+    """Fit the sample and re-estimate the model from its spots, until the widths settle.
+
+    Then spots that are not round are split, if that gives about as many close pairs as chance
+    would. Far more mean that single particles are oblong, or blurred by their motion.
+    """
     for attempt in range(_PASSES):
         fits = _fit_some(frames, model)
-        before, model = model, _reestimated(model, fits, overrides, step)
-        frames = frames[: len(fits)]
-        if attempt and np.allclose(before.widths, model.widths, rtol=0.05):
+        before, model = model, _reestimated(fits, overrides, floor)
+        is_settled = np.allclose(before.widths, model.widths, rtol=0.05 if attempt else 0)
+        if not _count(fits) or (is_settled and before.binning == model.binning):
             break
-    if _count(fits) and _overlap_by_chance(fits) > 0.01 * _count(fits):
-        split = _fit_some(frames, replace(model, splits=True))
-        pairs = _close_pairs(split)
-        expected = _overlap_by_chance(split)
-        if pairs[0] <= 1.5 * expected + 3 * np.sqrt(expected):
-            model = _reestimated(split[0].model, split, overrides, step)
-            fits = split
+    if not _count(fits):
+        return model, fits
+    split = _fit_some(frames, replace(model, splits=True))
+    close, expected = _close_pairs(split)
+    if close <= 1.5 * expected + 3 * np.sqrt(expected) and _count(split):
+        return _reestimated(split, overrides, floor), split
     return model, fits
 
 
-def _first_model(frames: Sequence[Matrix], overrides: Overrides, step: float) -> SpotModel:
-    sign = {"bright": 1, "dark": -1, None: 0}[overrides.polarity]
-    width = _USUAL_WIDTH
-    if overrides.diameter is None or not sign:
-        choices = [choice for choice in vote_on_scale(frames) if sign in (0, choice[1])]
-        width, sign = choices[0][:2] if choices else (width, sign or 1)
-    given = (
-        width if overrides.diameter is None else np.divide(overrides.diameter, WIDTHS_IN_DIAMETER)
-    )
-    widths = tuple(map(float, np.broadcast_to(given, frames[0].ndim)))
-    model = SpotModel(sign, widths, threshold=overrides.threshold or SpotModel.threshold)
-    return replace(model, least_noise=_rounding_noise(model, step))
-
-
-def _rounding_noise(model: SpotModel, step: float) -> float:
-    return step / np.sqrt(12)
-
-
 def _fit_some(frames: Sequence[Matrix], model: SpotModel) -> list[FrameFit]:
-    """Fit frames until there are enough spots."""
-    fits = [FrameFit(frames[0], model)]
-    needed = int(_ENOUGH_SPOTS / max(_count(fits), 1)) + 1
-    return fits + thread_map(lambda frame: FrameFit(frame, model), frames[1:needed])
+    fits: list[FrameFit] = []
+    for frame in frames:
+        if _count(fits) < _ENOUGH_SPOTS:
+            fits.append(FrameFit(frame, model))
+    return fits
 
 
 def _count(fits: list[FrameFit]) -> int:
     return sum(len(fit.spots) for fit in fits)
 
 
-def false_peaks(fits: list[FrameFit], threshold: Vector | float) -> Vector:
-    """How many peaks above a threshold Gaussian noise would give in these frames.
-
-    This is the expected Euler characteristic of a smooth Gaussian field's excursion set (Worsley
-    et al., Hum. Brain Mapp. 4, 58, 1996).
-    """
-    widths, z = fits[0].widths, np.asarray(threshold)
-    cells = sum(fit.residual.size for fit in fits) / np.sqrt(2 * (widths**2 + 1 / 12)).prod()
-    polynomial = z if len(widths) == 2 else z**2 - 1
-    return cells * polynomial * np.exp(-(z**2) / 2) / (2 * np.pi) ** ((len(widths) + 1) / 2)
+def _close_pairs(fits: list[FrameFit]) -> tuple[float, float]:
+    """The pairs that make one peak, and as many as spots at random at their local density would."""
+    radii, counts = np.array([_CLOSE, *_NEAR]), np.zeros(3)
+    for fit in fits:
+        tree = KDTree(fit.places / fit.widths)
+        counts += (tree.count_neighbors(tree, radii) - tree.n) / 2
+    volumes = radii ** len(fits[0].widths)
+    return counts[0], (counts[2] - counts[1] + 1) * volumes[0] / (volumes[2] - volumes[1])
 
 
-def _reestimated(
-    model: SpotModel, fits: list[FrameFit], overrides: Overrides, step: float
-) -> SpotModel:
+def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> SpotModel:
+    model = fits[0].model
     allowed = false_peaks(fits, _THRESHOLDS) <= _FALSE_SHARE * max(_count(fits), 5)
     threshold = overrides.threshold or float(_THRESHOLDS[allowed.argmax() if allowed.any() else -1])
     if not _count(fits):
-        noise = float(np.median([np.median(fit.noise) for fit in fits]))
-        return replace(model, threshold=threshold, noise=noise)
-    spots, quality, heights, variances, noise, elongations = (
-        np.concatenate(column)
-        for column in zip(
-            *(
-                (
-                    f.spots,
-                    f.quality,
-                    f.heights,
-                    f.variances,
-                    f.at(f.noise, f.places),
-                    f.elongations(),
-                )
-                for f in fits
-            ),
-            strict=True,
-        )
-    )
-    # The brighter half shows the shape. Their scales are freed from the pull of the last model.
-    clear = heights / noise >= np.median(heights / noise)
-    errors = quality[clear, SCALE] * variances[clear]
-    weight = (1 - errors / model.spread**2).clip(0.2, 1)
-    scales = spots[clear, SCALE] / weight
-    centre = float(np.median(scales))
-    spread = (MAD_TO_DEVIATION * np.median(np.abs(scales - centre))) ** 2 - np.median(
-        errors / weight
-    )
-    widths = np.array(model.widths)
-    if overrides.diameter is None:
-        widths = widths * np.exp(centre)
-    if len(widths) == 3 and np.size(overrides.diameter) == 1:
-        zz, yy, xx = np.median(np.diagonal(elongations[clear], axis1=1, axis2=2), axis=0)
-        longer = np.clip((zz - (yy + xx) / 2) / 2, -0.7, 0.7)
-        widths = widths * np.exp(
-            longer * np.array([1, 0, 0] if overrides.diameter else [0.7, -0.3, -0.3])
-        )
-    # A fit absorbs this share of the noise under its spot.
+        return replace(model, threshold=threshold)
+    heights = np.concatenate([fit.heights for fit in fits])
+    noise = np.concatenate([fit.at(fit.noise, fit.places) for fit in fits])
+    energies = np.concatenate([fit.energies for fit in fits])
+    is_clear = heights / noise >= np.median(heights / noise)  # the brighter half shows the shape
+    widths, spread = _shape(fits, is_clear, overrides.diameter)
+    # A fit absorbs this share of the noise under its spot: the mean leverage of four parameters.
     absorbed = min(0.31 / (fits[0].widths[-1] ** 2 + 1 / 12), 0.7) if len(widths) == 2 else 0.0
-    gain = np.median(((quality[:, SCATTER] / (1 - absorbed) - noise**2) / heights)[clear])
+    scatter = np.concatenate([fit.quality[:, SCATTER] for fit in fits]) / (1 - absorbed)
     new = replace(
         model,
-        widths=tuple(
-            map(float, widths.clip(_NARROWEST, np.array(fits[0].residual.shape) * model.binning))
-        ),
-        spread=float(np.sqrt(max(spread, 0.07**2) + (centre**2 if overrides.diameter else 0))),
+        widths=tuple(widths.tolist()),
+        spread=spread,
         threshold=threshold,
         noise=float(np.median(noise)),
-        least_noise=max(_rounding_noise(model, step), _FAINTEST * float(np.median(heights))),
-        gain=max(float(gain), 0.0),
+        least_noise=max(floor, _FAINTEST * float(np.median(energies)) ** 0.5),
+        gain=max(float(np.median(((scatter - noise**2) / heights)[is_clear])), 0.0),
     )
-    if new.binning != model.binning:  # the noise of other blocks is not known
-        return replace(new, noise=None, gain=0.0)
-    return new
+    return new if new.binning == model.binning else replace(new, noise=None, gain=0.0)
 
 
-def _overlap_by_chance(fits: list[FrameFit]) -> float:
-    """How many pairs of spots would make one peak, if they lay at random at their local density."""
-    dimension = len(fits[0].widths)
-    outer = 3 * _CHANCE_REACH
-    within = _pairs_within(fits, [2 * _CHANCE_REACH / 1.5, outer])
-    return float(
-        (within[1] - within[0]) * _CHANCE_REACH**dimension / (outer**dimension - 4.0**dimension)
-    )
-
-
-def _close_pairs(fits: list[FrameFit]) -> Vector:
-    return _pairs_within(fits, [_CHANCE_REACH])
-
-
-def _pairs_within(fits: list[FrameFit], distances: list[float]) -> Vector:
-    trees = [KDTree(fit.places / fit.widths) for fit in fits if len(fit.spots)]
-    return sum(
-        ((tree.count_neighbors(tree, distances) - tree.n) / 2 for tree in trees),
-        np.zeros(len(distances)),
-    )
+def _shape(
+    fits: list[FrameFit], chosen: Vector, diameter: float | Sequence[float] | None
+) -> tuple[Vector, float]:
+    """The typical widths of the chosen spots, and the spread of their logarithms."""
+    model = fits[0].model
+    errors = np.concatenate([fit.quality[:, SCALE] * fit.variances for fit in fits])[chosen]
+    weights = (1 - errors / model.spread**2).clip(0.2, 1)  # of the data, against the last model
+    scales = np.concatenate([fit.spots[:, SCALE] for fit in fits])[chosen] / weights
+    centre = float(np.median(scales))
+    variance = (MAD_TO_DEVIATION * np.median(np.abs(scales - centre))) ** 2
+    variance = max(variance - np.median(errors / weights), _LEAST_SPREAD**2)
+    change = np.full(len(model.widths), centre if diameter is None else 0.0)
+    if len(change) == 3 and np.size(diameter) == 1:
+        excess = np.concatenate([fit.elongations() for fit in fits])[chosen]
+        zz, yy, xx = np.median(np.diagonal(excess, axis1=1, axis2=2), axis=0)
+        longer = np.clip((zz - (yy + xx) / 2) / 2, -0.7, 0.7)
+        change += longer * (np.array([1, 0, 0]) - (diameter is None) / 3)
+    sides = np.multiply(fits[0].residual.shape, model.binning)
+    widths = (model.widths * np.exp(change)).clip(_NARROWEST, sides / 2)
+    return widths, float(np.sqrt(variance + (diameter is not None) * centre**2))

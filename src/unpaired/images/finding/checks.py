@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unpaired._types import Matrix
-from unpaired.images.finding.calibration import false_peaks
+from unpaired._types import Matrix, Vector
 from unpaired.images.finding.detection import FrameFit
 
+_SPIKE = 0.42  # pixels: a narrower spot has over half of its light in one pixel
 _LOCKED = 0.2  # a modulation that biases places by 0.03 pixels
 _MOST_ERROR = 0.1  # that of a hundred sites; fewer may just lie in a regular array
 
@@ -51,7 +51,22 @@ def pixel_locking(places: Matrix) -> Locking:
     return Locking(float(cosines.mean()), float(1 / np.sqrt(len(cosines))))
 
 
+def false_peaks(fits: list[FrameFit], threshold: Vector | float) -> Vector:
+    """How many peaks above a threshold Gaussian noise would give in these frames.
+
+    This is the expected Euler characteristic of a smooth Gaussian field's excursion set (Worsley
+    et al., Hum. Brain Mapp. 4, 58, 1996).
+    """
+    widths, z = fits[0].widths, np.asarray(threshold)
+    cells = sum(fit.residual.size for fit in fits) / np.sqrt(2 * (widths**2 + 1 / 12)).prod()
+    polynomial = z if len(widths) == 2 else z**2 - 1
+    return cells * polynomial * np.exp(-(z**2) / 2) / (2 * np.pi) ** ((len(widths) + 1) / 2)
+
+
 def content_of(fits: list[FrameFit]) -> str:
-    """What a sample of frames shows: "spots", "texture" or "noise"."""
-    count, chance = sum(len(fit.spots) for fit in fits), false_peaks(fits, fits[0].model.threshold)
-    return "spots" if count > chance + 3 * np.sqrt(chance) else "noise"
+    """What a sample of frames shows: "spots", "texture", "spikes" of one pixel, or "noise"."""
+    model = fits[0].model
+    count, chance = sum(len(fit.spots) for fit in fits), false_peaks(fits, model.threshold)
+    if count <= chance + 3 * np.sqrt(chance):
+        return "noise"
+    return "spikes" if model.widths[-1] < _SPIKE else "spots"

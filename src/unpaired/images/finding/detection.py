@@ -20,13 +20,14 @@ from unpaired._types import Indices, Matrix, Vector
 from unpaired.images.finding.filters import matched, shrink, trend
 from unpaired.images.finding.gaussians import FLUX, MOMENTS, PLACE, QUALITIES, SCALE, try_moves
 from unpaired.images.finding.peaks import around, axis_steps, is_round, maxima, vertices
-from unpaired.images.finding.scales import MAD_TO_DEVIATION
 
+MAD_TO_DEVIATION = 1.4826  # for Gaussian noise
 _WIDEST = 2.5  # pixels: wider spots are found in an image of blocks of pixels
-_BACKGROUND = 5.0  # spot widths over which the background is smooth
+_BACKGROUND = 4.0  # spot widths over which the background is smooth
 _NOISE = 8.0  # spot widths over which the noise level is taken
 _CLUTTER = 0.75  # the local level counts where it exceeds the expected one by a third, past chance
 _OVERLAP = 4.0  # widths within which spots are fitted together
+_HALO, _RINGS = 6.0, 0.01  # widths within which a real spot has rings, and their relative strength
 _GROUP = 4  # the most spots in one fit
 _RESOLVED, _APART = 1.0, 2.2  # widths: the least distance of spots, if overlaps are split or not
 _ROUNDS = 10
@@ -109,6 +110,11 @@ class FrameFit:
         return self.spots[:, FLUX] / np.sqrt(2 * np.pi * squares).prod(axis=1)
 
     @property
+    def energies(self) -> Vector:
+        """The sum of squares of each spot's pixels."""
+        return self.heights * self.spots[:, FLUX] / np.sqrt(2) ** self.residual.ndim
+
+    @property
     def variances(self) -> Vector:
         """The variance of the noise under each spot."""
         return self.at(self.noise, self.places) ** 2 + self.model.gain * self.heights
@@ -159,11 +165,17 @@ class FrameFit:
         return response
 
     def _neighbours(self, places: Matrix, count: int) -> tuple[Matrix, Indices]:
-        """The nearest spots that overlap each place: distances in widths, and numbers or -1."""
+        """The nearest spots to each place: distances in widths, and numbers or -1."""
         tree = KDTree(self.places / self._blurred, balanced_tree=False, compact_nodes=False)
         ranks = list(range(1, count + 1))
-        distances, found = tree.query(places / self._blurred, ranks, distance_upper_bound=_OVERLAP)
+        distances, found = tree.query(places / self._blurred, ranks, distance_upper_bound=_HALO)
         return distances, np.where(found < len(self.spots), found, -1)
+
+    def _disturbance(self, places: Matrix, distances: Matrix, others: Indices) -> Vector:
+        """The variance at places from the background, and from the light of other spots."""
+        light = np.r_[self.heights, 0.0][others] * np.exp(-0.25 * distances**2)
+        rings = _RINGS**2 * np.r_[self.energies, 0.0][others].max(axis=1)
+        return self.at(self.noise, places) ** 2 + self.model.gain * light.sum(axis=1) + rings
 
     def _try(self, groups: Indices, starts: Matrix, prices: Vector, variances: Vector) -> int:
         """Try moves. Numbers past the last spot are new spots. Returns how many were kept."""
@@ -188,22 +200,21 @@ class FrameFit:
         return int(kept.sum())
 
     def _refit(self) -> None:
-        groups = self._neighbours(self.places, _GROUP)[1]
+        groups = _overlapping(*self._neighbours(self.places, _GROUP))
         first = np.unique(np.sort(groups, axis=1), axis=0, return_index=True)[1]
         starts = np.empty((len(first), 0, 5))
         self._try(groups[first], starts, np.zeros(len(first)), self.variances[first])
 
     def _remove(self) -> int:
         """Drop the spots that do not earn their price, or that have run into another."""
-        price, variances = self.model.threshold**2, self.variances
+        price = self.model.threshold**2
         distances, groups = self._neighbours(self.places, _GROUP)
         scales, other = np.exp(self.spots[:, SCALE]), groups[:, 1]
         least = 0.8 * (_RESOLVED if self.model.splits else _APART) * (scales + scales[other]) / 2
         gaps = distances[:, 1] * self._blurred[-1] / self.widths[-1]
         is_merged = (gaps < least) & (self.spots[:, FLUX] < self.spots[other, FLUX])
-        # A lone spot must stand out from the background's noise; one of two, from the other's too.
-        own = self.at(self.noise, self.places) ** 2
-        variances = np.where(distances[:, 1] < _APART, variances, own)
+        variances = self._disturbance(self.places, distances[:, 1:], groups[:, 1:])
+        groups = _overlapping(distances, groups)
         strength = self.spots[:, FLUX] ** 2 / (self.quality[:, FLUX] * variances)
         weak = np.flatnonzero((strength < 1.5 * price) | is_merged)
         weak = weak[np.argsort(strength[weak], kind="stable")]
@@ -221,9 +232,8 @@ class FrameFit:
         starts[:, 0, FLUX] = peaks * np.sqrt(2 * np.sqrt(np.pi) * self._blurred).prod()
         starts[:, 0, SCALE - places.shape[1] : SCALE] = places
         distances, others = self._neighbours(places, _GROUP - 1)
-        light = np.r_[self.heights, 0.0][others] * np.exp(-0.25 * distances**2)
-        variances = self.at(self.noise, places) ** 2 + self.model.gain * light.sum(axis=1)
-        groups = np.c_[len(self.spots) + np.arange(len(places)), others]
+        variances = self._disturbance(places, distances, others)
+        groups = np.c_[len(self.spots) + np.arange(len(places)), _overlapping(distances, others)]
         return self._try(groups, starts, np.full(len(places), self.model.threshold**2), variances)
 
     def elongations(self) -> Matrix:
@@ -232,23 +242,23 @@ class FrameFit:
         widths = self._widths * np.exp(self.spots[:, SCALE, None])
         moments = self.quality[:, MOMENTS][:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
         moments = moments * np.where(np.eye(3), 1, widths[:, :, None] * widths[:, None, :])
-        energy = self.heights * self.spots[:, FLUX] / np.sqrt(2) ** dimension
-        return 4 * moments[:, -dimension:, -dimension:] / energy[:, None, None]
+        blurring = self._blurred / self.widths
+        factor = 4 * self.spots[:, FLUX, None, None] / self.energies[:, None, None]
+        return factor * moments[:, -dimension:, -dimension:] * np.outer(blurring, blurring)
 
     def _split(self) -> int:
         """Try two spots in place of each that is drawn out, or wider than the others."""
         dimension, price, variances = self.residual.ndim, self.model.threshold**2, self.variances
         excess, axes = np.linalg.eigh(self.elongations())
         gap = excess[:, -1] - excess[:, 0]
-        energy = self.heights * self.spots[:, FLUX] / np.sqrt(2) ** dimension
-        gain = energy * gap**2 / (16 * variances)
+        gain = self.energies * gap**2 / (16 * variances)
         gain += (self.spots[:, SCALE].clip(0) / self.model.spread) ** 2
         chosen = np.flatnonzero(gain > 0.4 * price)
-        groups = self._neighbours(self.places[chosen], _GROUP - 1)[1]
+        groups = _overlapping(*self._neighbours(self.places[chosen], _GROUP - 1))
         chosen, groups = chosen[groups[:, 0] == chosen], groups[groups[:, 0] == chosen]
         starts = np.repeat(self.spots[chosen, None], 2, axis=1)
         half = np.sqrt(gap[chosen].clip(0.3, 1.5)) * np.exp(self.spots[chosen, SCALE])
-        offsets = axes[chosen, :, -1] * half[:, None] * self.widths
+        offsets = axes[chosen, :, -1] * half[:, None] * self._blurred
         starts[:, :, SCALE - dimension : SCALE] += np.stack([offsets, -offsets], axis=1)
         starts[:, :, FLUX] /= 2
         starts[:, :, SCALE] = np.minimum(starts[:, :, SCALE] - 0.1, starts[:, :, SCALE] / 2)
@@ -256,6 +266,10 @@ class FrameFit:
         kept = self._try(groups, starts, np.full(len(chosen), price), variances[chosen])
         self.split += kept
         return kept
+
+
+def _overlapping(distances: Matrix, others: Indices) -> Indices:
+    return np.where(distances < _OVERLAP, others, -1)
 
 
 def _thinned(image: Matrix) -> Vector:

@@ -17,7 +17,9 @@ _REACH = 3.0  # standard deviations at which a kernel is cut off
 
 def blur(image: Matrix, widths: Iterable[float]) -> Matrix:
     """Convolve with a Gaussian of these standard deviations, normalised at the borders."""
-    return _apply(image, [_gaussian(n, w) for n, w in zip(image.shape, widths, strict=True)])
+    return _apply(
+        image, [_gaussian(n, w) if w else None for n, w in zip(image.shape, widths, strict=True)]
+    )
 
 
 def matched(image: Matrix, widths: Iterable[float]) -> Matrix:
@@ -33,16 +35,19 @@ def shrink(image: Matrix, factors: Sequence[int]) -> Matrix:
 
 
 def trend(image: Matrix, widths: Iterable[float], degree: int = 1) -> Matrix:
-    """Local regression in a wide Gaussian window. Of degree 1, it follows a slope to the border."""
+    """Local regression in a wide Gaussian window. Of degree 0, it is a weighted mean."""
     steps = [_regression(n, w, degree) for n, w in zip(image.shape, widths, strict=True)]
-    return _apply(_apply(image, [down for down, _ in steps]), [up for _, up in steps], True)
+    blocks, smoothers, interpolations = zip(*steps, strict=True)
+    return _apply(_apply(_apply(image, blocks), smoothers), interpolations, enlarges=True)
 
 
-def _apply(image: Matrix, matrices: list[csr_array], enlarges: bool = False) -> Matrix:
+def _apply(image: Matrix, matrices: Sequence[csr_array | None], enlarges: bool = False) -> Matrix:
     """Multiply along each axis, in the order that transposes the fewest pixels."""
     for axis in range(image.ndim)[:: -1 if enlarges else 1]:
+        if (matrix := matrices[axis]) is None or matrix.shape == (1, 1):
+            continue
         front = np.moveaxis(image, axis, 0)
-        product = matrices[axis] @ np.ascontiguousarray(front).reshape(len(front), -1)
+        product = matrix @ np.ascontiguousarray(front).reshape(len(front), -1)
         image = np.moveaxis(product.reshape(-1, *front.shape[1:]), 0, axis)
     return np.ascontiguousarray(image)
 
@@ -75,8 +80,8 @@ def _blocks(size: int, factor: int) -> csr_array:
 
 
 @lru_cache(64)
-def _regression(size: int, width: float, degree: int) -> tuple[csr_array, csr_array]:
-    """From pixels to the fitted values on a coarse grid, and from those back to pixels."""
+def _regression(size: int, width: float, degree: int) -> tuple[csr_array, csr_array, csr_array]:
+    """From pixels to blocks, from those to fitted values, and from those back to pixels."""
     factor = max(min(int(width / 1.5), size // 2), 1)
     blocks = _blocks(size, factor)
     centres = blocks @ np.arange(size, dtype=float)
@@ -89,7 +94,10 @@ def _regression(size: int, width: float, degree: int) -> tuple[csr_array, csr_ar
         mean = (weights * places).sum(axis=1, keepdims=True)
         variance = (weights * (places - mean) ** 2).sum(axis=1, keepdims=True)
         weights = weights * (1 + (places - mean) * (centres[:, None] - mean) / variance)
-    return _banded(columns, weights, count) @ blocks, _interpolation(centres, size, bool(degree))
+    smoother, up = _banded(columns, weights, count), _interpolation(centres, size, bool(degree))
+    if degree:  # Tukey's twicing: adding the smoothed residual makes it follow a curvature too
+        smoother = smoother + smoother - smoother @ blocks @ up @ smoother
+    return blocks, smoother, up
 
 
 def _interpolation(centres: Vector, size: int, extrapolates: bool) -> csr_array:

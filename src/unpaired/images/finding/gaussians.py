@@ -89,8 +89,16 @@ def _dot(a: Vector, b: Vector, count: int) -> float:
 
 
 @inlined
+def _sum(a: Vector, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i]
+    return total
+
+
+@inlined
 def _cost(spots: Matrix, left: Vector, pixels: int, stiffness: float) -> float:
-    cost = _dot(left, left, pixels)
+    cost = _dot(left, left, pixels) - _sum(left, pixels) ** 2 / pixels
     for k in range(len(spots)):
         cost += stiffness * spots[k, 4] ** 2
     return cost
@@ -127,8 +135,8 @@ def _descend(
 ) -> float:
     """Levenberg-Marquardt. Leaves the residual, derivatives and factor at the minimum."""
     count, pixels = 5 * len(spots), len(data)
-    normal, work = np.empty((count, count)), np.empty((3, count))
-    gradient, step, best = work[0], work[1], work[2]
+    normal, work = np.empty((count, count)), np.empty((4, count))
+    gradient, step, best, sums = work[0], work[1], work[2], work[3]
     cost, damping, is_last = np.inf, 1e-3, False
     for attempt in range(_STEPS + 1):
         for i in range(pixels):
@@ -138,12 +146,14 @@ def _descend(
         if is_last:
             break
         if trial < cost:
-            cost, damping = trial, damping / 5
+            cost, damping, level = trial, damping / 5, _sum(left, pixels) / pixels
             for i in range(count):
-                best[i], gradient[i] = spots[i // 5, i % 5], _dot(jacobian[i], left, pixels)
+                best[i], sums[i] = spots[i // 5, i % 5], _sum(jacobian[i], pixels)
+                gradient[i] = _dot(jacobian[i], left, pixels) - level * sums[i]
                 for j in range(i + 1):
                     is_idle = widths[0] == 0 and (i % 5 == 1 or j % 5 == 1)
-                    normal[i, j] = 0.0 if is_idle else _dot(jacobian[i], jacobian[j], pixels)
+                    product = 0.0 if is_idle else _dot(jacobian[i], jacobian[j], pixels)
+                    normal[i, j] = product - sums[i] * sums[j] / pixels
                 if i % 5 == 4:
                     normal[i, i] += stiffness
                     gradient[i] -= stiffness * best[i]
@@ -187,13 +197,13 @@ def _describe(
         out[parameter] = _dot(column, column, count)
     for i in range(5, QUALITIES):
         out[i] = 0.0
-    pixel, total = 0, 1e-30
+    pixel, total, level = 0, 1e-30, _sum(left, len(left)) / len(left)
     for z in range(box[1, 0] - box[0, 0]):
         for y in range(box[1, 1] - box[0, 1]):
             plain = slope = curve = 0.0
             a, b = lines[0, 0, z], lines[1, 0, y]
             for x in range(box[1, 2] - box[0, 2]):
-                value, share = left[pixel], lines[2, 0, x]
+                value, share = left[pixel] - level, lines[2, 0, x]
                 plain += value * share
                 slope += value * lines[2, 1, x]
                 curve += value * lines[2, 2, x]
@@ -241,7 +251,8 @@ def try_moves(
     """Fit each group of spots in turn, and keep the result if it gains more than its price.
 
     The cost is the sum of squared residuals over the noise variance, plus (log scale / spread)²
-    for each spot. `residual`, `spots` and `quality` are updated in place.
+    for each spot. The box around a group has a free level, which is left in the residual.
+    `residual`, `spots` and `quality` are updated in place.
 
     Args:
         groups: rows of spot numbers, padded with -1.
@@ -274,17 +285,16 @@ def try_moves(
             for spot in (spots[i], start):
                 for axis in range(3 if spot[0] > 0 else 0):
                     low, high = _extent(spot, widths, axis, shape[axis])
-                    margin = prices[g] != 0  # room to move and to widen
-                    box[0, axis] = min(box[0, axis], max(low - margin, 0))
-                    box[1, axis] = max(box[1, axis], min(high + margin, shape[axis]))
-        if before + after == 0:
-            continue
+                    box[0, axis] = min(box[0, axis], max(low - 1, 0))
+                    box[1, axis] = max(box[1, axis], min(high + 1, shape[axis]))
         pixels = 1
         for axis in range(3):
             pixels *= max(box[1, axis] - box[0, axis], 0)
+        if pixels == 0:
+            continue
         if pixels > space.shape[1]:
             space = np.empty((5 * most + 2, 2 * pixels))
-        data, left, jacobian = space[0, :pixels], space[1], space[2:]
+        data, left, jacobian = space[0, :pixels], space[1, :pixels], space[2:]
         pixel = 0
         for z in range(box[0, 0], box[1, 0]):
             for y in range(box[0, 1], box[1, 1]):
