@@ -66,8 +66,9 @@ SCENES = {
     "slow shear": (lambda: movie(shear(0.2), 200, 6), "flow", "--lag 1"),
     "shear beyond the spacing": (lambda: movie(shear(2.5), 900, 2), "flow", "--lag 1"),
     "mixing": (lambda: movie(walk(5), 6, 100), "fit", "--lag 1"),
-    "few in wells": (lambda: wells(5, 10, 0), "fit", "--lag 1"),
+    "few in wells": (lambda: wells(5, 40, 0), "fit", "--lag 1"),
     "many in wells": (lambda: wells(200, 30, 0), "fit", "--lag 1"),
+    "slow in wells": (lambda: wells(100, 30, 0.99), "diffusion", ""),
     "one trajectory": (
         lambda: wells(1, 500, 0).drop(columns="frame").set_axis(["a", "b"], axis=1),
         "fit",

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from unpaired._errors import InputError
 from unpaired._types import Indices, Matrix
@@ -115,3 +117,23 @@ def known_links(points: PointTable, lag: int = 1) -> Indices | None:
     file has no edges, so that only its track ids can tell.
     """
     return points._extras.links(points._table, lag)
+
+
+def tracklets(points: PointTable) -> tuple[Indices, dict[int, list[int]]] | None:
+    """The file's lineages cut at each division and merger, or None if it has no edges.
+
+    Returns each row's piece, which is −1 for a row on no edge, and the parents of each piece.
+    """
+    ends = points._extras.ends(points._table)
+    if ends is None:
+        return None
+    count = len(points)
+    children, parents = (np.bincount(side, minlength=count) for side in ends.T)
+    is_plain = (children[ends[:, 0]] == 1) & (parents[ends[:, 1]] == 1)
+    plain = ends[is_plain].astype(np.int32)
+    graph = coo_array((np.ones(len(plain), bool), tuple(plain.T)), (count, count))
+    pieces = np.where(children + parents > 0, connected_components(graph, directed=False)[1], -1)
+    family: dict[int, list[int]] = {}
+    for parent, child in pieces[ends[~is_plain]].tolist():
+        family.setdefault(child, []).append(parent)
+    return pieces, family

@@ -83,11 +83,3 @@ def frames_by_name(paths: list[Path]) -> list[int]:
             )
         )
     return frames
-
-
-def join(read: Any, given: list[Path], may_be_frames: bool) -> Any:
-    """As `joining.join`."""
-    from unpaired.reading import joining, rows
-
-    roles = {"frame": None if may_be_frames else False, "group": None}
-    return joining.join(read, given, rows.Request(None, roles, None, None, None))

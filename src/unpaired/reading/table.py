@@ -46,14 +46,20 @@ class Extras(NamedTuple):
     edges: Indices | None = None
     times: Vector | None = None
 
-    def links(self, table: pd.DataFrame, lag: int) -> Indices | None:
-        """Positions in `table` of the ends of each chain of edges that spans `lag` frames."""
+    def ends(self, table: pd.DataFrame) -> Indices | None:
+        """The edges as positions in `table`, the earlier first. None lies within a frame."""
         if self.edges is None or "frame" not in table:
             return None
         ends, frames = table.index.get_indexer(self.edges.ravel()), table["frame"].to_numpy()
         ends = ends.reshape(-1, 2)[(ends.reshape(-1, 2) >= 0).all(axis=1)]
         ends = np.take_along_axis(ends, frames[ends].argsort(axis=1), axis=1)
-        ends = ends[frames[ends[:, 0]] < frames[ends[:, 1]]]
+        return ends[frames[ends[:, 0]] < frames[ends[:, 1]]]
+
+    def links(self, table: pd.DataFrame, lag: int) -> Indices | None:
+        """Positions in `table` of the ends of each chain of edges that spans `lag` frames."""
+        if (ends := self.ends(table)) is None:
+            return None
+        frames = table["frame"].to_numpy()
         chains = step = csr_array((np.ones(len(ends), bool), tuple(ends.T)), (len(table),) * 2)
         found = [np.empty((0, 2), np.int64)]
         while chains.nnz:

@@ -174,9 +174,10 @@ def _patterns_travel(triples: list[list[Matrix]]) -> bool:
         reach = np.linalg.norm(steps, axis=1).max()
         if spacing > 0:
             votes = vote_for_shifts(steps, reach, np.arange(2).repeat(len(steps) // 2), 2)
-            has_moved = np.linalg.norm(votes.shifts[0]) > spacing / 2
+            has_moved = np.linalg.norm(votes.shifts[0]) > max(spacing / 2, votes.widths[0, 0])
             leads.append((votes.surprises[0] - votes.surprises[1]) * has_moved)
-    return len(leads) > 1 and np.mean(leads) > 4 * np.std(leads) / np.sqrt(len(leads))
+    # Leads are log odds, so one under 1 is no sign of a pattern, however steady it is.
+    return len(leads) > 1 and np.mean(leads) > max(4 * np.std(leads) / np.sqrt(len(leads)), 1)
 
 
 def _around(cloud: Matrix, centre: Vector, count: int) -> Matrix:
