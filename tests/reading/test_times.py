@@ -114,6 +114,8 @@ MOMENTS = pd.Timestamp("2024-01-30") + pd.to_timedelta(6 * FRAMES, "h")
     ("columns", "frame_time", "unit"),
     [
         ({"day": 7 * FRAMES}, 7, "d"),
+        ({"date": 45321 + FRAMES // 4, "time": MOMENTS.strftime("%H:%M")}, 21600, "s"),
+        ({"date": (MOMENTS[0] + pd.to_timedelta(FRAMES, "D")).strftime("%Y%m%d")}, 86400, "s"),
         ({"Day": 0.25 * FRAMES}, 0.25, "d"),
         ({"day": FRAMES // 4, "hour": MOMENTS.hour}, 21600, "s"),
         ({"date": MOMENTS.date, "time": MOMENTS.strftime("%H:%M")}, 21600, "s"),

@@ -158,6 +158,7 @@ def _extras(
         is_same = given.dtype.kind in "iuf" and np.array_equal(given, table[role])
         used = used | {columns[role]} if is_same else used - {columns[role]}
     others = {c: tidied(kept(cells[c]), sheet.decimal) for c in cells if c not in used}
+    others = {c: v for c, v in others.items() if not (_is_unnamed(sheet, c) and v.isna().all())}
     edges = None
     if sheet.edges is not None and columns.get("track") in (None, sheet.roles["track"]):
         edges = cells.index[rows].get_indexer(sheet.edges.ravel()).reshape(-1, 2)
@@ -169,6 +170,10 @@ def _extras(
         None if sheet.dates is None else kept(sheet.dates),
         edges,
     )
+
+
+def _is_unnamed(sheet: Sheet, column: str) -> bool:
+    return not sheet.named or column.startswith("#")
 
 
 def _leave_out_hidden(sheet: Sheet, names: Columns) -> None:

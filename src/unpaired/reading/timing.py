@@ -19,6 +19,7 @@ from unpaired.reading.times import Clock, clock_of, frames_of, moments_of
 _WORDS = {"seconds": "s", "day": "d", "days": "d"}  # that alone do not make frame numbers times
 _LARGEST_FRAME = 2**39  # larger whole numbers are times since 1970
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_COMPACT_DATES = (1900_01_01, 2100_01_01)
 _ROUNDING = 1e-6  # of a step; times that differ by less were written or summed in two ways
 _LABELS = ("frame", "time", "group", "channel", "track")
 
@@ -57,7 +58,12 @@ def whole_times(
         start = pd.to_datetime(pd.DataFrame(calendar), errors="coerce")
     else:
         used, (times, unit) = days[:1], times_in(sheet, days[0], date_format)
-        is_counted = split_name(days[0])[0] in DAYS and sheet.dates is None
+        if unit is None and times.dropna().between(*_COMPACT_DATES).all():
+            dates = pd.to_datetime(times.map("{:.0f}".format), format="%Y%m%d", errors="coerce")
+            if dates.notna().equals(times.notna()):
+                times, unit = _elapsed(sheet, dates), "s"
+        # A spreadsheet writes a date as a count of days.
+        is_counted = unit is None and (split_name(days[0])[0] in DAYS or hours is not None)
         if is_counted and "month" in parts:
             sheet.guesses.append(
                 f"the time is taken from {days[0]} alone, so the days of all months are pooled. "

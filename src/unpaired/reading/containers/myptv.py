@@ -20,9 +20,9 @@ _WIDTHS = range(7, 15)
 
 def name_myptv(sheet: Sheet) -> None:
     """Give the columns their roles, if their kinds of number follow one of MyPTV's layouts."""
-    names = list(sheet.cells.columns)
-    if sheet.named or sheet.roles or len(names) not in _WIDTHS:
+    if sheet.named or sheet.roles or sheet.cells.shape[1] not in _WIDTHS:
         return
+    names = [name for name in sheet.cells if sheet.numbers(name, SAMPLE).notna().any()]
     kinds = "".join(_kind(sheet, name) for name in names)
     layout = _MATCHED.fullmatch(kinds) or _SMOOTHED.fullmatch(kinds)
     if layout is None or sheet.numbers(names[-1]).min() < 0:
