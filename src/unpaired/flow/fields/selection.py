@@ -59,7 +59,13 @@ def choose_design(
     samples = samples._replace(values=samples.values - constant)
     worth = 1 / _NOISY if noisy else 1.0
     first = earlier.steady or _first_guess(samples, extent, order, np.inf, worth)
-    steady = _accepted(_refine(_Split(samples, False), first, extent))
+    split = _Split(samples, False)
+    best = _refine(split, first, extent)
+    if not noisy and _accepted(best):
+        # A turbulent field has more fine detail than a penalty of high order leaves it.
+        other = best.smoothness._replace(order=2 * order - 1 - best.smoothness.order)
+        best = min(best, split.tune(other), key=lambda trial: trial.error)
+    steady = _accepted(best)
     if samples.times[-1] - samples.times[0] < shortest:
         return Design(steady)
     if steady is not None:

@@ -74,5 +74,5 @@ def spanning(streams: Sequence[Stream], alternatives: Sequence[Alternative]) -> 
 
 
 def _main_steps(fit: LawFit) -> Matrix:
-    means = max(fit.fits, key=lambda own: own.forecast.shares.sum()).forecast.means
+    means = fit.fits[fit.main].forecast.means
     return means[:: len(means) // 2000 + 1]

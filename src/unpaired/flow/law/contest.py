@@ -10,17 +10,24 @@ from unpaired.flow.movie import Links, Movie
 from unpaired.inference.patches import Patches
 from unpaired.inference.rivals import Comparison, Rival, compare
 
-_POINTS_A_PATCH, _PATCHES = 30, (12, 150)  # many, so that a stream in one corner can still lead
+_POINTS_A_PATCH, _PATCHES = 20, (30, 200)  # many, so that a stream in one corner can still lead
+_MOST_PERIODS = 4  # and few in time, so that one frame can
 
 
 class Contest:
-    """Scores laws on the patches of one movie. A particle stays in its patch for many frames."""
+    """Scores laws on the patches of one movie."""
 
     def __init__(self, movie: Movie):
         wanted = int(np.clip(len(movie.sources) / _POINTS_A_PATCH, *_PATCHES))
-        patches = Patches.of(movie.sources, wanted=wanted, shortest=np.inf)
+        frames, lag = movie.frames[movie.source_batches], movie.lag or 1
+        periods = int(min(np.ptp(movie.frames) // lag + 1, _MOST_PERIODS))
+        tiles = wanted // periods
+        patches = Patches.of(movie.sources, frames, wanted=wanted, shortest=lag, tiles=tiles)
         self._count = len(patches)
-        self._labels = patches.label(movie.sources), patches.label(movie.targets)
+        self._labels = (
+            patches.label(movie.sources, frames),
+            patches.label(movie.targets, movie.frames[movie.target_batches]),
+        )
         self.sizes = np.bincount(self._labels[0], minlength=self._count).astype(np.float64)
 
     def totals(self, of_sources: Vector, of_targets: Vector | None = None) -> Vector:
@@ -51,7 +58,7 @@ def _in_view(fits: Sequence[LawFit]) -> tuple[Vector, Vector]:
         return np.all(within | extent.periodic, axis=1)
 
     sources, targets = np.ones(len(movie.sources), bool), np.ones(len(movie.targets), bool)
-    for means in (fit.fits[0].forecast.means for fit in fits):
+    for means in (fit.fits[fit.main].forecast.means for fit in fits):
         sources &= inside(movie.sources + means)
         sums = np.add.reduceat(means, movie.source_offsets[:-1])
         typical = sums / np.diff(movie.source_offsets)[:, None]

@@ -25,6 +25,7 @@ _LEAST_INFORMATION = 0.5
 _SAMPLE, _NEIGHBOURS = 6000, 10  # sources, and the pairs that each gives
 _RANGES = (0.25, 0.5, 1.0, 2.0)  # in spacings: over which residuals may be alike
 _MOST_KNOTS = 64
+_CLEAR, _SURE = 0.99, 0.9  # chances: of not meeting an edge, and of a link being right
 
 
 class _Residuals(NamedTuple):
@@ -35,6 +36,7 @@ class _Residuals(NamedTuple):
     particles: Indices
     scores: Matrix
     weights: Vector
+    sure: Vector
 
 
 def with_honest_errors(
@@ -69,7 +71,10 @@ def with_honest_errors(
         for along, count in zip(lattice.locate(points).T[::-1], lattice.cells[::-1], strict=False):
             patches = patches * count + along.astype(np.int64)
         layers.append(replace(layer, log_variances=layer.log_variances + np.log(factor(patches))))
-    residuals = _Residuals(points, times, particles, scores, weights[rows])
+    # An edge shifts the steps near it alike, and so does doubt about who took which target.
+    inner = forecast.staying(movie.sources, movie.extent).prod(axis=0)[rows] > _CLEAR
+    sure = np.bincount(links.sources, links.probabilities**2)[rows] > _SURE
+    residuals = _Residuals(points, times, particles, scores, weights[rows] * inner, sure)
     doubts = forecast.doubts[rows[some]]
     scale = np.median(forecast.variances[rows[some]]) * min(forecast.tail.widening, 2)
     layers += _hidden_layers(movie, residuals, float(np.median(doubts / (1 + doubts))), scale)
@@ -118,11 +123,16 @@ def _covariance(
     if len(rows) <= _NEIGHBOURS:
         return 0.0
     distances, others = KDTree(places[rows]).query(places[rows], _NEIGHBOURS + 1)
-    others, values = rows[others], (found.scores / found.weights[:, None]).clip(-3, 3)
+    others, values = (
+        rows[others],
+        (found.scores / np.maximum(found.weights, 0.5)[:, None]).clip(-3, 3),
+    )
     products = np.einsum("nd,nkd->nk", values[rows], values[others]) / values.shape[1]
     usable = found.particles[others] != found.particles[rows, None]
     if across_frames:
         usable &= found.times[others] != found.times[rows, None]
+    else:
+        usable &= found.sure[others] | found.sure[rows, None]
     patches, best = np.arange(len(rows)) * 40 // len(rows), (DECISIVE + 0.5, 0.0)
     for reach in _RANGES:  # the half is for trying four
         kernel = usable * np.exp(-np.minimum((distances / reach) ** 2, 50))

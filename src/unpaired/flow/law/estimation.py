@@ -1,6 +1,7 @@
 """Expectation-maximisation of the one-to-one likelihood, from the first links to the last."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ _STALE = 0.05  # the rise after which the smoothness is chosen again
 _WIDE = 6.0  # a tail's variance over the core's
 _SPARSE, _CHANCE_WIDTH = 8, 0.08  # points in a frame, and spacings
 _SURE = 0.9  # the mean probability of a link, above which few are ambiguous
-_CERTAIN, _SETTLED_LINKS = 0.99, 0.005
+_CERTAIN, _CERTAIN_IF_MANY = 0.995, 0.93  # ... and above which kriging is not worth its time
+_SETTLED_LINKS = 0.005  # the share of sure links that a further round of linking must add
 _LEAST_PERSISTENCE = 0.05  # below it, the last step removes under 0.3% of the variance
 _TAIL_TRIALS = 4
 _PATIENCE = 8  # steps like the last, which EM seldom outdoes in all that remain
@@ -112,12 +114,18 @@ class LawFit:
     def certain(self) -> bool:
         """Whether so few links are ambiguous that no sharper forecast could gain much."""
         probabilities = self.links.probabilities
-        return bool(probabilities @ probabilities > _CERTAIN * probabilities.sum())
+        least = _CERTAIN if len(self.movie.sources) < _MANY else _CERTAIN_IF_MANY
+        return bool(probabilities @ probabilities > least * probabilities.sum())
 
     @property
     def is_full(self) -> bool:
         """Whether it has as many streams as it may."""
         return len(self.fits) >= _MOST_STREAMS
+
+    @property
+    def main(self) -> int:
+        """The number of the largest stream."""
+        return int(np.argmax([fit.forecast.shares.sum() for fit in self.fits]))
 
     def linked(self) -> Vector:
         """Each source's chance of having a link."""
@@ -176,17 +184,17 @@ class LawFit:
         if self.converged and peak and peak.gain > self.gain + _STALE * count:
             vars(self).update(vars(peak), converged=True)
 
-    def with_stream(self, name: str, links: Links, number: int | None = None) -> "LawFit":
-        """A copy in which the stream of this `number`, or else a new one, starts from the links."""
+    def with_stream(self, name: str, links: Links, replaced: Sequence[int] = ()) -> "LawFit":
+        """A copy whose last stream starts from these links, in place of the `replaced` streams."""
         more, parts = copy.copy(self), self.stream_links()
-        number = len(parts) if number is None else number
-        parts[number : number + 1] = [links]
-        evidence, more.fits = self._evidence(parts), list(self.fits)
-        fresh = uniform_stream(self.movie, links)
-        more.fits[number : number + 1] = [
-            refit(fresh, evidence[number]._replace(posterior=False), ("mean",))
+        kept = [k for k in range(len(parts)) if k not in replaced]
+        evidence = self._evidence([*(parts[k] for k in kept), links])
+        first = evidence[-1]._replace(posterior=False)
+        fits = [
+            *(self.fits[k] for k in kept),
+            refit(uniform_stream(self.movie, links), first, ("mean",)),
         ]
-        more.fits = [refit(fit, own, ()) for fit, own in zip(more.fits, evidence, strict=True)]
+        more.fits = [refit(fit, own, ()) for fit, own in zip(fits, evidence, strict=True)]
         more.name, more._tail_trials, more._rise = name, _TAIL_TRIALS, np.inf
         more.turnover, more._pairing = Turnover.guess(self.movie), None
         more.steps, more.converged, more._chosen_at, more._obvious = 0, False, -np.inf, False

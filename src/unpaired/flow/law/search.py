@@ -16,7 +16,7 @@ from unpaired.flow.law.chance import beats_chance, stream_beats_chance
 from unpaired.flow.law.contest import Contest, share_in_common
 from unpaired.flow.law.estimation import LEAST_LINKS, LawFit
 from unpaired.flow.movie import Links, Movie
-from unpaired.flow.pairing.starts import Start, plain_assignment, starts_of
+from unpaired.flow.pairing.starts import PATTERNS, PLAIN, Start, plain_assignment, starts_of
 from unpaired.flow.pairing.zones import Zones
 from unpaired.inference.rivals import DECISIVE
 
@@ -25,6 +25,8 @@ _TRIAL_STEPS = 2  # that every rival gets
 _EXPLAINED = 0.6  # the share of sure links at which only an alias could do as well
 _SAME = 0.5  # the share of links that two fits of one motion have in common
 _SMALLEST_STREAM = 0.02  # of the points
+_EXCERPT = 2000  # points that are left, among which a stream of a tenth stands out
+_WORTH_A_LINK = np.log(2)  # the gain at which a link is twice as likely as a chance pair
 _MOST_ROUNDS = 6  # of search among the points that are left
 
 
@@ -47,12 +49,14 @@ def estimate_law(
     # Another start may have found another stream.
     for other in sorted(fits, key=lambda fit: -fit.merit):
         if other.merit > 0 and _differ(other, best):
-            best = _extended(best, other.stream_links()[0], contest, most) or best
+            best = _extended(best, other.stream_links()[other.main], contest, most) or best
     for _ in range(0 if rough and _explained(best) else _MOST_ROUNDS):
         extended = (_extended(best, links, contest, most) for links in _motions_of_the_rest(best))
         if (more := next(filter(None, extended), None)) is None:
             break
         best = more
+    while not rough and (fewer := _merged(best, contest, most)) is not None:
+        best = fewer
     if not beats_chance(best, contest):
         return None
     others = [fit for fit in fits if fit.merit > 0 and _differ(fit, best)]
@@ -75,10 +79,14 @@ def _fit_starts(movie: Movie, client: Any, rough: bool, most: int) -> list[LawFi
         known = (share_in_common(start.links, fit.links, len(movie.targets)) for fit in fits)
         if start.complete or max(known, default=0) < 0.8:
             enter(start)
-        if _explained(fits[-1]) or (rough and fits[-1].merit > len(movie.sources) / 2):
+        if (
+            _explained(fits[-1])
+            or _confirmed(fits)
+            or (rough and fits[-1].merit > len(movie.sources) / 2)
+        ):
             break
     leader = max(fits, key=lambda fit: fit.merit, default=None)
-    tried = any(fit.name == "a plain assignment" for fit in fits)
+    tried = any(fit.name == PLAIN for fit in fits)
     if leader and not (rough or tried) and movie.keeps_its_count and leader.linked().mean() < 0.99:
         for start in filter(None, [plain_assignment(movie)]):
             enter(start)
@@ -90,6 +98,12 @@ def _fit_starts(movie: Movie, client: Any, rough: bool, most: int) -> list[LawFi
 def _explained(fit: LawFit) -> bool:
     sure = fit.links.probabilities @ fit.links.probabilities
     return bool(fit.sure and sure > _EXPLAINED * len(fit.movie.sources))
+
+
+def _confirmed(fits: list[LawFit]) -> bool:
+    """Whether the two best starts have led to the same sure links."""
+    *_, second, first = [fits[0], *sorted(fits, key=lambda fit: fit.merit)]
+    return len(fits) > 1 and first.sure and not (_differ(first, second) or _differ(second, first))
 
 
 def _differ(first: LawFit, second: LawFit) -> bool:
@@ -104,8 +118,8 @@ def _among_aliases(
 ) -> tuple[LawFit, list[tuple[LawFit, float]]]:
     """The shortest of the law and its aliases that has not lost, and the others' deficits."""
     fits = [best]
-    for links in alias_links(best.movie, best.fits[0].forecast, best.linked()):
-        fit = best.with_stream("a step to a neighbour's place", links, 0)
+    for links in alias_links(best.movie, best.fits[best.main].forecast, best.linked()):
+        fit = best.with_stream("a step to a neighbour's place", links, [best.main])
         fit.improve(_TRIAL_STEPS)
         fit.improve(most, above=best.merit)
         fits.append(fit)
@@ -113,7 +127,7 @@ def _among_aliases(
         return best, []
     comparison = contest.compare(fits, in_view=True)
     standing = [rival.fit for rival in comparison.standing]
-    best = min(standing, key=lambda fit: np.square(fit.fits[0].forecast.means).sum())
+    best = min(standing, key=lambda fit: np.square(fit.fits[fit.main].forecast.means).sum())
     best.improve(most)
     pairs = zip(fits, comparison.deficits, strict=True)
     return best, [pair for pair in pairs if _differ(pair[0], best)]
@@ -123,7 +137,9 @@ def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit
     """A law that leads the best by taking in these links: as a new stream, or in the main one."""
     fits = [] if best.is_full else [best.with_stream(best.name, links)]
     if np.average(best.turnover.seen[links.sources], weights=links.probabilities) < 0.5:
-        fits.append(best.with_stream(best.name, best.stream_links()[0].joined(links), 0))
+        fits.append(
+            best.with_stream(best.name, best.stream_links()[best.main].joined(links), [best.main])
+        )
     for fit in fits:
         fit.improve(1)
         fit.improve(most, above=max(other.merit for other in [best, *fits] if other is not fit))
@@ -138,31 +154,64 @@ def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit
     return None
 
 
+def _merged(best: LawFit, contest: Contest, most: int) -> LawFit | None:
+    """A law that has not lost, in which the main stream has taken in another."""
+    parts, main = best.stream_links(), best.main
+    for other in sorted(
+        set(range(len(parts))) - {main}, key=lambda k: parts[k].probabilities.sum()
+    ):
+        fit = best.with_stream(best.name, parts[main].joined(parts[other]), [main, other])
+        fit.improve(1)
+        fit.improve(most, above=best.merit)
+        if len(fit.fits) < len(parts) and contest.compare([best, fit]).deficits[1] <= DECISIVE:
+            fit.improve(most)
+            return fit if len(fit.fits) < len(parts) else None
+    return None
+
+
 def _motions_of_the_rest(fit: LawFit) -> Iterator[Links]:
     """The links of any law that beats chance among the points that the streams' cores leave."""
     movie, links = fit.movie, fit.core_links()
     sources = np.bincount(links.sources, links.probabilities, len(movie.sources)) < 0.5
     targets = np.bincount(links.targets, links.probabilities, len(movie.targets)) < 0.5
+    sources &= fit.staying.prod(axis=0) > 0.5
     least = max(_SMALLEST_STREAM * len(sources), LEAST_LINKS)
     if min(sources.sum(), targets.sum()) < least:
         return
     rest = movie.select(sources, targets)
     views = [rest]
-    if (shifts := fit.fits[0].shifts) is not None:  # the other streams probably share them
+    if (shifts := fit.fits[fit.main].shifts) is not None:  # the other streams probably share them
         steadied = rest.targets - shifts.at(rest.frames[rest.target_batches])
         views.insert(0, replace(rest, targets=rest.extent.fold(steadied)))
     rows = np.flatnonzero(sources), np.flatnonzero(targets)
     for view in views:
-        zones = Zones(view)
-        for start in starts_of(view, zones, thorough=False):
-            if start.links.probabilities.sum() < LEAST_LINKS:
-                continue
-            own = LawFit(view, zones, start, None, rough=True)
-            own.improve(1)
-            own.improve(_REST_STEPS, above=0.0)
-            if own.merit > 0 and beats_chance(own, Contest(view)):
-                found = own.links
-                yield movie.links(
-                    rows[0][found.sources], rows[1][found.targets], found.probabilities
-                )
-                break
+        if len(view.sources) > 2 * _EXCERPT and next(_motions(_excerpt(view, movie)), None) is None:
+            continue
+        for found in _motions(view):
+            yield movie.links(rows[0][found.sources], rows[1][found.targets], found.probabilities)
+            break
+
+
+def _excerpt(rest: Movie, whole: Movie) -> Movie:
+    """The frames in which the largest shares are left, which are quicker to search."""
+    sizes = np.diff(rest.source_offsets)
+    order = np.argsort(-sizes / np.diff(whole.source_offsets), kind="stable")
+    chosen = np.sort(order[: max(np.searchsorted(np.cumsum(sizes[order]), _EXCERPT), 2)])
+    return rest.recombine(chosen, chosen)[0]
+
+
+def _motions(rest: Movie) -> Iterator[Links]:
+    """The links of each start that leads to a law in which most links are not chance pairs."""
+    if min(len(rest.sources), len(rest.targets)) < LEAST_LINKS:
+        return
+    zones = Zones(rest)
+    for start in starts_of(rest, zones, thorough=False):
+        if start.links.probabilities.sum() < LEAST_LINKS:
+            continue
+        fit = LawFit(rest, zones, start, None, rough=True)
+        fit.improve(int(fit.merit > -len(rest.sources) / 2))
+        fit.improve(_REST_STEPS, above=_WORTH_A_LINK * fit.linked().sum())
+        if fit.merit > _WORTH_A_LINK * fit.linked().sum() and beats_chance(fit, Contest(rest)):
+            yield fit.links
+        elif start.name == PATTERNS:  # each of those links has beaten chance by itself
+            yield start.links

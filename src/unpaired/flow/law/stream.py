@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.fields.selection import choose_design
 from unpaired.flow.fields.shifts import FrameShifts, beat_no_shifts, fit_shifts
-from unpaired.flow.fields.smoothing import Design, Samples, SplineField, fit_field
+from unpaired.flow.fields.smoothing import Design, Samples, SplineField, fit_field, left_by
 from unpaired.flow.law.tails import fit_tail
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.forecast import Forecast, Tail
@@ -167,7 +167,8 @@ class _Step:
             totals[:, 0] / forecast.variances[rows] * np.minimum(1 + forecast.doubts[rows], usual)
         )
         metric, times = self.stream.whitening, movie.times[rows]
-        self._fit_shifts(steps - forecast.means.take(rows, axis=0), weights, "mean" in self._choose)
+        if "mean" in self._choose:
+            self._choose_shifts(steps, weights)
         steadied = steps if self.shifts is None else steps - self.shifts.at(times)
         mean = self._smooth("mean", rows, steadied, weights / self._evidence.repeats, metric)
 
@@ -179,7 +180,8 @@ class _Step:
             for layer, variances in zip(mean.layers, errors, strict=True)
         )
         if self.shifts is not None:
-            self._fit_shifts(steadied - means.take(rows, axis=0), weights, False)
+            residuals = self._samples(steps - means.take(rows, axis=0), weights)
+            self.shifts = fit_shifts(residuals, movie.frames, metric)
         if (shifts := self.shifts) is not None:
             mean = replace(mean, layers=(*mean.layers, shifts.layer(movie.extent)))
             means += shifts.at(movie.times)
@@ -194,18 +196,18 @@ class _Step:
             means=means, variances=cores + error, doubts=error / cores
         )
 
-    def _fit_shifts(self, residuals: Matrix, weights: Vector, choose: bool) -> None:
-        """Fit each frame's shift anew, to residuals from a mean that holds the present shifts."""
-        if self.shifts is None and not choose:
-            return
-        movie, rows, metric = self._movie, self._rows, self.stream.whitening
-        times, particles = movie.times[rows], self._evidence.particles[rows]
-        if self.shifts is not None:
-            residuals = residuals + self.shifts.at(times)
-        samples = Samples(movie.sources[:0], times, residuals, weights, particles)
-        self.shifts = fit_shifts(samples, movie.frames, metric)
-        if choose and self.shifts is not None and not beat_no_shifts(self.shifts, samples, metric):
-            self.shifts = None
+    def _choose_shifts(self, steps: Matrix, weights: Vector) -> None:
+        """Give each frame a shift of its own, if that helps the steady field."""
+        samples, metric = self._samples(steps, weights), self.stream.whitening
+        for layer in self.stream.mean.layers:
+            samples = left_by(layer, samples) if layer.interval == np.inf else samples
+        shifts = fit_shifts(samples, self._movie.frames, metric)
+        self.shifts = shifts if shifts and beat_no_shifts(shifts, samples, metric) else None
+
+    def _samples(self, values: Matrix, weights: Vector) -> Samples:
+        movie, rows = self._movie, self._rows
+        points, particles = movie.sources.take(rows, axis=0), self._evidence.particles[rows]
+        return Samples(points, movie.times[rows], values, weights, particles)
 
     def fit_covariance(self) -> None:
         movie, links, forecast, rows = self._movie, self._links, self.forecast, self._rows

@@ -138,12 +138,25 @@ def _fit_covariance(
         return float(tried[share, length].sum())
 
     best = max(product(_SHARES[1:2], _LENGTHS), key=lambda pair: attempt(*pair))
+    plain += np.bincount(np.arange(len(rows)) // 10, _echoes(some, own, links))
     if attempt(*best) < plain.sum():
         return None
     for _ in range(2):
         best = max(product(_SHARES, best[1:]), key=lambda pair: attempt(*pair))
         best = max(product(best[:1], _LENGTHS), key=lambda pair: attempt(*pair))
     return compare([Rival("none", None, plain), Rival("shared", best, tried[best], 2)]).simplest.fit
+
+
+def _echoes(forecast: Forecast, own: Indices, links: Links) -> Vector:
+    """What each source would gain from its neighbours even if steps were independent.
+
+    Sources that compete for targets hold part of each other's true steps in their mean steps.
+    That gains about a quarter of the variance of the step over its possible links.
+    """
+    errors, squares = forecast.standardised(own, links.steps)
+    weights = links.probabilities * forecast.tail.precisions(squares, errors.shape[1])
+    means = sum(np.bincount(own, weights * axis) ** 2 for axis in errors.T)
+    return (np.bincount(own, weights * squares) - means / np.bincount(own, weights)) / 4
 
 
 def _predict(

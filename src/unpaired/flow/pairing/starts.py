@@ -13,6 +13,7 @@ from unpaired.flow.pairing.tracks import first_of_chain
 from unpaired.flow.pairing.votes import links_by_shift, links_by_window
 from unpaired.flow.pairing.zones import Zones
 
+PATTERNS, PLAIN = "patterns of neighbours", "a plain assignment"
 _OBVIOUS = 0.3  # the share of points with a neighbour in the next frame, beyond chance
 _CHANCE = 0.1  # ... within the distance at which chance supplies this many
 _MOST_ASSIGNED = 10**7  # pairs of points in all dense assignments: about a second, and 80 MB
@@ -41,7 +42,7 @@ def starts_of(movie: Movie, zones: Zones, thorough: bool) -> Iterator[Start]:
     if nearest.obvious:
         yield nearest
     ways: dict[str, Callable[[], Links | None]] = {
-        "patterns of neighbours": lambda: pattern_links(movie, thorough),
+        PATTERNS: lambda: pattern_links(movie, thorough),
         "the commonest steps in windows": lambda: links_by_window(movie, zones),
         "the commonest step": lambda: links_by_shift(movie, by_frame=False),
         "each frame's commonest step": lambda: links_by_shift(movie, by_frame=True),
@@ -91,7 +92,7 @@ def plain_assignment(movie: Movie) -> Start | None:
         found.append([x[batch] + rows, y[batch] + columns])
     sources, targets = np.concatenate(found, axis=1)
     links = movie.links(sources, targets, np.ones(len(sources)))
-    return Start("a plain assignment", links, complete=movie.keeps_its_count)
+    return Start(PLAIN, links, complete=movie.keeps_its_count)
 
 
 def _squares(movie: Movie, before: Matrix, after: Matrix) -> Matrix:
