@@ -21,10 +21,11 @@ from unpaired.flow.law.alternatives import spanning
 from unpaired.flow.law.rounding import ROUNDED, unrounded
 from unpaired.flow.law.search import estimate_law
 from unpaired.flow.motion import Motion
-from unpaired.flow.movie import Links, Movie, frames_of
-from unpaired.flow.pairing.tracks import assign, first_of_chain
+from unpaired.flow.movie import Movie, frames_of
+from unpaired.flow.pairing.tracks import assign
 from unpaired.flow.record import Facts, Record
 from unpaired.flow.result import Flow
+from unpaired.flow.tracking.linking import link_tracks
 from unpaired.geometry.spaces import Space
 from unpaired.reading.table import PointTable
 
@@ -87,10 +88,9 @@ def fit_flow(
         chart, streams, frames, flat.lag or 1, estimate.turnover.walls, estimate.persistence
     )
 
-    best = assign(estimate.links, movie.source_batches)
-    ends = (sources, targets) if isinstance(points, Batches) else rows
-    links = pd.DataFrame({"source": ends[0][best.sources], "target": ends[1][best.targets]})
-    links = links.assign(probability=best.probabilities.clip(0, 1))
+    best = assign(estimate.links)
+    names = (sources, targets) if isinstance(points, Batches) else rows
+    tracks = link_tracks(estimate, motion, rows, names, len(given.table), rng)
     some = best.take(rng.permutation(len(best.sources))[:_SAMPLE])
     sample = movie.sources[some.sources], some.steps, movie.times[some.sources] + frames[0]
 
@@ -105,9 +105,10 @@ def fit_flow(
         motion,
         Coverage.of(movie, estimate.linked()),
         given.table,
+        given.others,
+        given.dates,
         given.coordinates,
-        _particles(movie, best, *rows, len(given.table)),
-        links.sort_values("source", ignore_index=True),
+        tracks,
         np.column_stack(sample),
         units,
         Facts(
@@ -126,20 +127,6 @@ def fit_flow(
     for message in said:
         warn(message)
     return Flow(record)
-
-
-def _particles(
-    movie: Movie, links: Links, source_rows: np.ndarray, target_rows: np.ndarray, count: int
-) -> np.ndarray:
-    """Number the tracks in the order of their first rows. A lone point is its own track."""
-    previous = np.full(count, -1)
-    # In Batches, one point has a row as a target and another as a source.
-    again = np.flatnonzero(movie.arrivals >= 0)
-    previous[source_rows[again]] = target_rows[movie.arrivals[again]]
-    previous[previous == np.arange(count)] = -1
-    previous[target_rows[links.targets]] = source_rows[links.sources]
-    first = first_of_chain(previous)
-    return (np.cumsum(previous < 0) - 1)[first]
 
 
 def _no_motion(given: Input) -> str:

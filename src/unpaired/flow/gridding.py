@@ -154,7 +154,7 @@ def _quantities(
 
 def _node_count(motion: Motion) -> int:
     dimension = len(motion.chart.origin)
-    layers = [layer for stream in motion.streams for layer in stream.mean.layers]
+    layers = [layer for stream in motion.streams for layer in stream.mean.resolved.layers]
     finest = max((np.prod(layer.lattice.cells) for layer in layers), default=0)
     return int(np.clip(finest * 2**dimension, _NODES[dimension - 1], _MOST_NODES))
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired._types import Indices, Matrix
 from unpaired.data.batches import Batches, layout_of, mapped, uneven_caveat
@@ -14,6 +15,8 @@ from unpaired.data.runs import owners
 from unpaired.flow.movie import frames_of
 from unpaired.flow.record import Units
 from unpaired.geometry.spaces import Space, Sphere, require_space
+from unpaired.reading.extras import dates_of, feature_columns, other_columns
+from unpaired.reading.spots import stated_pixel_size
 from unpaired.reading.table import PointTable, caveats_of, require_movie
 
 _GEOGRAPHIC = (("lon", "lat"), ("longitude", "latitude"))
@@ -24,6 +27,7 @@ class Input(NamedTuple):
 
     Attributes:
         others: the columns of a file that have no role, row by row as in `table`.
+        dates: the date of each frame, indexed by its number, if a file gave dates.
         features: the columns `feature_names` of every row, NaN where a value is missing.
     """
 
@@ -35,6 +39,7 @@ class Input(NamedTuple):
     space: Space
     caveats: tuple[str, ...]
     others: pd.DataFrame
+    dates: pd.Series | None
     feature_names: tuple[str, ...]
     features: Matrix
 
@@ -77,7 +82,7 @@ def take_points(points: Any, lag: int, space: Any, features: Sequence[str] | Non
     rows = Batches.from_frames(
         own, lag, coordinates=[*coordinates, "row"], group="group", time="time" if timed else None
     )
-    others = table[[]]
+    found = _features(points, table, names) if names else table[[]]
     return Input(
         mapped(rows, lambda side: side[:, :-1]),
         table,
@@ -86,32 +91,23 @@ def take_points(points: Any, lag: int, space: Any, features: Sequence[str] | Non
         rows.targets[:, -1].astype(np.int64),
         Sphere() if space is None and geographic else require_space(space),
         (*caveats_of(points), *uneven_caveat(rows)),
-        others,
-        names,
-        feature_values(table, others, names),
+        other_columns(points) if isinstance(points, PointTable) else table[[]],
+        _frame_dates(points, table),
+        tuple(map(str, found.columns)),
+        found.to_numpy(np.float64),
     )
 
 
-def feature_values(table: pd.DataFrame, others: pd.DataFrame, names: Sequence[str]) -> Matrix:
-    """The named columns as numbers, (rows, names). Missing and infinite values are NaN."""
-    columns = dict(table.items()) | dict(others.items())
-    values = np.empty((len(table), len(names)))
-    for number, name in enumerate(names):
-        if name not in columns:
-            raise InputError(
-                f"there is no column {name!r} to tell particles apart by. Choose among "
-                f"{list(columns)}."
-            )
-        numbers = pd.to_numeric(columns[name], errors="coerce").to_numpy(
-            np.float64, na_value=np.nan
-        )
-        values[:, number] = np.where(np.isfinite(numbers), numbers, np.nan)
-        if columns[name].dtype.kind in "mM" or np.isnan(values[:, number]).all():
-            raise InputError(
-                f"the column {name!r} holds no numbers. A feature is a number that a particle "
-                "keeps from frame to frame, such as its area or brightness."
-            )
-    return values
+def _features(points: Any, table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The named columns as floats. Infinite values count as missing."""
+    columns = table.join(other_columns(points)) if isinstance(points, PointTable) else table
+    found = feature_columns(columns, names)
+    return found.where(np.isfinite(found))
+
+
+def _frame_dates(points: Any, table: pd.DataFrame) -> pd.Series | None:
+    dates = dates_of(points) if isinstance(points, PointTable) else None
+    return None if dates is None else dates.groupby(table["frame"].to_numpy()).min().dropna()
 
 
 def _from_batches(batches: Batches, lag: int, space: Any) -> Input:
@@ -133,7 +129,7 @@ def _from_batches(batches: Batches, lag: int, space: Any) -> Input:
     caveats = (*batches.caveats, *uneven_caveat(batches))
     table = pd.concat(sides, ignore_index=True)
     features = np.empty((len(table), 0))
-    return Input(batches, table, names, *rows, space, caveats, table[[]], (), features)
+    return Input(batches, table, names, *rows, space, caveats, table[[]], None, (), features)
 
 
 def units_of(
@@ -142,14 +138,29 @@ def units_of(
     """The units that the user gives, or else the file."""
     for name, value in (("pixel_size", pixel_size), ("frame_time", frame_time)):
         if value is not None and not (isinstance(value, Real) and 0 < value < np.inf):
-            raise InputError(f"{name} is {value!r}. Give a positive number.")
+            raise InputError(
+                advice(
+                    f"{name.replace('_', ' ')} is {value!r}. Give ",
+                    Option(name),
+                    " a positive number.",
+                )
+            )
     read = points if isinstance(points, PointTable) else None
+    pixel_size = pixel_size or stated_pixel_size(points)
     step = read.unit if read is not None else None
     if isinstance(space, Sphere):
         if pixel_size is not None:
-            raise InputError("longitude and latitude have no pixels. Leave out pixel_size.")
+            raise InputError(
+                advice(
+                    "longitude and latitude have no pixels. Leave out ", Option("pixel_size"), "."
+                )
+            )
         step = "km" if space.radius is None else None
     time, duration = ("s", frame_time) if frame_time else ("frame", 1.0)
     if not frame_time and read is not None and read.frame_time:
         time, duration = read.time_unit or "time unit", read.frame_time
-    return Units(step, "µm" if pixel_size else step, float(pixel_size or 1), time, float(duration))
+    clock = None
+    if time == "frame" and read is not None and "time" in set(read.columns) - set(read.coordinates):
+        clock = read.time_unit or "time unit" if "time" in read.table else None
+    length = "µm" if pixel_size else step
+    return Units(step, length, float(pixel_size or 1), time, float(duration), clock)

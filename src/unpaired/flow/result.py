@@ -14,7 +14,10 @@ from unpaired._errors import InputError, warn
 from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches, assemble
 from unpaired.data.points import as_points
-from unpaired.flow import carrying, storage
+from unpaired.flow import advection, storage
+from unpaired.flow.export.geff import write_geff
+from unpaired.flow.export.netcdf import write_netcdf
+from unpaired.flow.export.trackmate import write_trackmate
 from unpaired.flow.findings import finding
 from unpaired.flow.gridding import grid_of
 from unpaired.flow.motion import turned
@@ -103,21 +106,36 @@ class Flow:
         """
         return self._record.links.copy()
 
-    def tracks(self) -> pd.DataFrame:
+    def bridges(self) -> pd.DataFrame:
+        """The joins over missed detections: source, target, probability and gap.
+
+        Source and target are row positions in `tracks()`. The gap is the number of detections
+        that were missed between them. The longest gap that is sought comes from the data.
+        """
+        return self._record.tracks.bridges_within(None)
+
+    def tracks(self, max_gap: int | None = None, *, by_frame: bool = False) -> pd.DataFrame:
         """The table's rows in their order, with the number of each one's track in `particle`.
 
-        A column of that name is kept as `given_particle`. `Batches` give their sources, then their
+        Tracks follow the links and the bridges. A file's other columns come last, and a column
+        named `particle` is kept as `given_particle`. `Batches` give their sources, then their
         targets.
+
+        Args:
+            max_gap: use only the bridges over at most this many missed detections. With 0, a
+                track ends wherever its particle is missed.
+            by_frame: sort the rows by frame, which trackpy's `emsd`, `imsd` and `compute_drift`
+                need and do not check.
         """
-        table = self._record.table
-        if "particle" in table:
-            table = table.assign(given_particle=table["particle"].to_numpy())
-        return table.assign(particle=self._record.particles)
+        table = self._record.tracked(max_gap)
+        if by_frame:
+            table = table.iloc[np.argsort(table["frame"].to_numpy(), kind="stable")]
+        return table
 
     def carry(self, x: ArrayLike, start: int, stop: int) -> Matrix:
         """Where the mean steps take points from frame `start` to frame `stop`, (n, d)."""
-        chart, frames = self._motion.chart, carrying.frames_between(self._motion, start, stop)
-        ends = carrying.carry(self._record, chart.flatten(self._places(x)), frames, None)
+        chart, frames = self._motion.chart, advection.frames_between(self._motion, start, stop)
+        ends = advection.carry(self._record, chart.flatten(self._places(x)), frames, None)
         if lost := np.isnan(ends[:, 0]).sum():
             warn(
                 f"{lost} of {len(ends)} points are carried to where there is no data, and are NaN."
@@ -130,11 +148,11 @@ class Flow:
         They scatter as the particles do. Those that leave the field are left out.
         """
         record, chart = self._record, self._motion.chart
-        frames = carrying.frames_between(self._motion, start, stop)
+        frames = advection.frames_between(self._motion, start, stop)
         if len(frames) == 0:
             raise InputError(f"the span starts and stops at frame {start}. Give a later stop.")
-        before = chart.flatten(carrying.tracers(record, start))
-        after = carrying.carry(record, before, frames, np.random.default_rng(seed))
+        before = chart.flatten(advection.tracers(record, start))
+        after = advection.carry(record, before, frames, np.random.default_rng(seed))
         kept = np.flatnonzero(~np.isnan(after[:, 0]))
         kept = kept[record.coverage.near_points(after[kept])]
         if len(kept) < min(20, len(before)):
@@ -168,6 +186,31 @@ class Flow:
         """The same as an `xarray.Dataset`, with units. It needs the `xarray` extra."""
         return grid_of(self._record, self._frames(frames)).to_xarray()
 
+    def to_netcdf(self, path: str | PathLike[str], frames: Sequence[int] | None = None) -> None:
+        """Write the same as NetCDF, by the CF conventions. It needs the `xarray` extra."""
+        write_netcdf(self._record, grid_of(self._record, self._frames(frames)), path)
+
+    def to_geff(self, path: str | PathLike[str], *, max_gap: int | None = None) -> None:
+        """Write the tracks as a GEFF graph, such as "tracks.geff". It needs the `geff` extra.
+
+        Nodes are numbered as the rows of `tracks()`, and have its columns. Edges are the links and
+        bridges, with their `probability` and `gap`. An earlier graph at the path is replaced.
+        """
+        write_geff(self._record, path, max_gap)
+
+    def to_trackmate(
+        self,
+        path: str | PathLike[str],
+        *,
+        max_gap: int | None = None,
+        image: str | PathLike[str] | None = None,
+    ) -> None:
+        """Write the tracks as a TrackMate XML file, which Fiji opens over the `image` if given.
+
+        Spots are numbered as the rows of `tracks()`, and have its columns of numbers as features.
+        """
+        write_trackmate(self._record, path, max_gap, image)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the law, the table and its links to one file, which `load` reads."""
         storage.save(self._record, path)
@@ -175,7 +218,7 @@ class Flow:
     def summary(self) -> str:
         """The result in plain words, with any warnings."""
         warnings = [f"Warning: {message}" for message in self._record.facts.warnings]
-        return "\n".join([*finding(self._record), *warnings])
+        return "\n".join([*finding(self._record), *about_tracks(self._record), *warnings])
 
     def __repr__(self) -> str:
         record = self._record
@@ -216,6 +259,20 @@ class Flow:
                 "covered(x) tells which have."
             )
         return values
+
+
+def about_tracks(record: Record, max_gap: int | None = None) -> list[str]:
+    """A paragraph on the bridges, if there are any."""
+    bridges = record.tracks.bridges_within(max_gap)
+    if bridges.empty:
+        return []
+    sizes = np.bincount(record.tracks.particles(max_gap))
+    return [
+        f"{len(bridges):,} gaps of up to {bridges['gap'].max()} missed in a row were bridged, of "
+        f"which {bridges['probability'].mean():.1%} should be right. That gives "
+        f"{np.count_nonzero(sizes > 1):,} tracks, and leaves {np.count_nonzero(sizes == 1):,} "
+        "points on their own."
+    ]
 
 
 def record_of(flow: Flow) -> Record:

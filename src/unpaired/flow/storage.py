@@ -13,16 +13,17 @@ from unpaired.data.geography import LocalMap
 from unpaired.flow.chart import Chart
 from unpaired.flow.coverage import Coverage
 from unpaired.flow.extent import Extent
-from unpaired.flow.fields.smoothing import Field, Layer
+from unpaired.flow.fields.smoothing import Layer, SplineField
 from unpaired.flow.fields.splines import Lattice
 from unpaired.flow.law.stream import FIELDS, Stream
 from unpaired.flow.motion import Motion
 from unpaired.flow.pairing.forecast import Tail
 from unpaired.flow.record import Facts, Record, Units
+from unpaired.flow.tracking.linking import Tracks, joins_table
 from unpaired.geometry.saved_spaces import describe_space, restore_space
 from unpaired.geometry.spaces import Euclidean
 
-FORMAT, VERSION = "unpaired-flow", 1
+FORMAT, VERSION = "unpaired-flow", 2
 
 
 def save(record: Record, path: str | PathLike[str]) -> None:
@@ -33,10 +34,15 @@ def save(record: Record, path: str | PathLike[str]) -> None:
         "places": record.coverage.places,
         "place_links": record.coverage.links,
         "table": np.frombuffer(_parquet(record.table), np.uint8),
-        "particles": record.particles,
+        "others": np.frombuffer(_parquet(record.others.reset_index(drop=True)), np.uint8),
+        "particles": record.tracks.pieces,
         "sample": record.sample,
         **{f"link_{name}": column.to_numpy() for name, column in record.links.items()},
+        **{f"bridge_{name}": column.to_numpy() for name, column in record.tracks.bridges.items()},
     }
+    if record.dates is not None:
+        ticks = record.dates.to_numpy("M8[us]").astype(np.int64)
+        arrays["dates"] = np.column_stack([record.dates.index.to_numpy(np.int64), ticks])
     streams = [
         {"whitening": stream.whitening.tolist(), "tail": list(stream.tail)}
         | {name: _describe(getattr(stream, name), f"{number}_{name}", arrays) for name in FIELDS}
@@ -87,6 +93,13 @@ def restore(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     places = checked_array(arrays, "places", -1, d)
     links = checked_array(arrays, "place_links", len(places))
     table = pd.read_parquet(io.BytesIO(arrays["table"].tobytes()))
+    others, dates = table[[]], None
+    if header["version"] > 1:
+        others = pd.read_parquet(io.BytesIO(arrays["others"].tobytes()))
+        if others.shape[1] and len(others) != len(table):
+            raise ValueError("its other columns do not fit its table")
+    if "dates" in arrays:
+        dates = pd.Series(arrays["dates"][:, 1].astype("M8[us]"), arrays["dates"][:, 0])
     facts: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in header["facts"].items()
     }
@@ -94,15 +107,28 @@ def restore(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
         motion,
         Coverage(extent, places, links, float(header["radius"])),
         table,
+        others,
+        dates,
         tuple(header["coordinates"]),
-        checked_array(arrays, "particles", len(table)).astype(np.int64),
-        pd.DataFrame(
-            {name: arrays[f"link_{name}"] for name in ("source", "target", "probability")}
-        ),
+        _tracks(arrays, len(table), bridged=header["version"] > 1),
         checked_array(arrays, "sample", -1, 2 * d + 1),
         Units(**header["units"]),
         Facts(**facts),
     )
+
+
+def _tracks(arrays: dict[str, Any], rows: int, bridged: bool) -> Tracks:
+    """Version 1 has no bridges, so its tracks stay the pieces that they were."""
+    names, none = ("source", "target", "probability"), np.zeros(0, np.int64)
+    links = pd.DataFrame({name: arrays[f"link_{name}"] for name in names})
+    bridges = joins_table(none, none, np.zeros(0), none)
+    if bridged:
+        bridges = pd.DataFrame({name: arrays[f"bridge_{name}"] for name in bridges})
+    pieces = checked_array(arrays, "particles", rows).astype(np.int64)
+    sides = bridges[["source", "target"]].to_numpy()
+    if any(((numbers < 0) | (numbers >= rows)).any() for numbers in (pieces, sides)):
+        raise ValueError("its tracks do not fit its table")
+    return Tracks(links, bridges, pieces)
 
 
 def _parquet(table: pd.DataFrame) -> bytes:
@@ -117,7 +143,7 @@ def _parquet(table: pd.DataFrame) -> bytes:
     return table.to_parquet()
 
 
-def _describe(field: Field, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
+def _describe(field: SplineField, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
     """A field's part of the header. Its coefficients are added to `arrays`."""
     layers = []
     for number, layer in enumerate(field.layers):
@@ -136,7 +162,7 @@ def _describe(field: Field, name: str, arrays: dict[str, Any]) -> dict[str, Any]
 
 def _field(
     described: dict[str, Any], name: str, arrays: dict[str, Any], d: int, channels: int | None
-) -> Field:
+) -> SplineField:
     layers = []
     for number, own in enumerate(described["layers"]):
         cells, widths, periodic = (
@@ -153,4 +179,4 @@ def _field(
             logs = checked_array(arrays, f"{key}_log_variances", len(coefficients), 1, *nodes)
         layers.append(Layer(lattice, interval, coefficients, logs))
     constant = checked_array(described, "constant", channels) if channels else np.zeros(0)
-    return Field(constant, float(described["variance"]), tuple(layers))
+    return SplineField(constant, float(described["variance"]), tuple(layers))

@@ -2,37 +2,56 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 
-from unpaired._types import Indices
+from unpaired._types import Indices, Vector
 from unpaired.flow.movie import Links
 
 _LEAST = 0.25  # a link less probable than this is left out
-_LINKS_AT_ONCE = 20_000
+_PAIRS_AT_ONCE = 4000
 
 
-def assign(links: Links, batches: Indices) -> Links:
-    """The one-to-one choice with the most expected right links, at a price of ¼ a link.
+def assign(links: Links) -> Links:
+    """The best one-to-one links."""
+    return links.take(one_to_one(links.sources, links.targets, links.probabilities))
 
-    `batches` holds each source's batch.
-    """
-    links = links.take(links.probabilities > _LEAST)
-    rivals = [np.bincount(side)[side] > 1 for side in (links.sources, links.targets)]
+
+def one_to_one(sources: Indices, targets: Indices, probabilities: Vector) -> Indices:
+    """The pairs that give the most expected right ones, at a price of ¼ each."""
+    rows = np.flatnonzero(probabilities > _LEAST)
+    # Whole numbers keep the solver from cycling on near ties.
+    gains = np.rint(1e4 * (probabilities[rows] - _LEAST))
+    return rows[heaviest_matching(sources[rows], targets[rows], gains)]
+
+
+def heaviest_matching(sources: Indices, targets: Indices, gains: Vector) -> Vector:
+    """Which of these pairs, that share no point, have the largest sum of gains."""
+    rivals = [np.bincount(side)[side] > 1 for side in (sources, targets)]
     chosen = ~(rivals[0] | rivals[1])
     contested = np.flatnonzero(~chosen)
-    owners = batches[links.sources[contested]]
-    cuts = np.unique(np.searchsorted(owners, owners[_LINKS_AT_ONCE::_LINKS_AT_ONCE]))
-    for part in filter(len, np.split(contested, cuts)):
-        chosen[part] = _best_matching(links.take(part))
-    return links.take(chosen)
+    for part in _separate_parts(sources[contested], targets[contested]):
+        own = contested[part]
+        chosen[own] = _best_matching(sources[own], targets[own], gains[own])
+    return chosen
 
 
-def _best_matching(links: Links) -> Indices:
-    """Which links it uses. Each source may also take a column of its own, and stay unmatched."""
-    rows, columns = (np.unique(side, return_inverse=True)[1] for side in links[:2])
+def _separate_parts(sources: Indices, targets: Indices) -> list[Indices]:
+    """Sets of pairs that share no point. The solver's time grows faster than their size."""
+    if len(sources) == 0:
+        return []
+    ends, size = (sources, sources.max() + 1 + targets), sources.max() + targets.max() + 2
+    graph = sparse.coo_array((np.ones(len(sources), np.int8), ends), (size, size))
+    labels = connected_components(graph, directed=False)[1][sources]
+    order = np.argsort(labels, kind="stable")
+    cuts = np.unique(np.searchsorted(labels[order], labels[order][_PAIRS_AT_ONCE::_PAIRS_AT_ONCE]))
+    return np.split(order, cuts[cuts > 0])
+
+
+def _best_matching(sources: Indices, targets: Indices, gains: Vector) -> Indices:
+    """Which pairs it uses. Each source may also take a column of its own, and stay unmatched."""
+    rows, columns = (np.unique(side, return_inverse=True)[1] for side in (sources, targets))
     own = np.arange(rows.max() + 1)
-    # Whole numbers keep the solver from cycling on near ties.
-    costs = np.rint(1e4 * (2 - np.r_[links.probabilities, np.full(len(own), _LEAST)]))
+    costs = gains.max() + 1 - np.r_[gains, np.zeros(len(own))]
     places = np.r_[rows, own], np.r_[columns, columns.max() + 1 + own]
     graph = sparse.csr_array((costs, tuple(place.astype(np.int32) for place in places)))
     return min_weight_full_bipartite_matching(graph)[1][rows] == columns

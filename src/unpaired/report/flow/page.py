@@ -10,7 +10,7 @@ from unpaired._types import Matrix
 from unpaired.flow.findings import short, speed_text, typical
 from unpaired.flow.gridding import Grid, grid_of, spread_frames
 from unpaired.flow.record import Record
-from unpaired.report.flow import plots
+from unpaired.report.flow import plots, track_plots
 from unpaired.report.page import Page
 from unpaired.report.style import new_figure
 
@@ -40,8 +40,8 @@ def field_figure(record: Record, grid: Grid, names: list[str]) -> Figure:
     return figure
 
 
-def fill_flow_page(page: Page, record: Record) -> Figure:
-    """Add the key numbers and pictures. Returns the main picture."""
+def fill_flow_page(page: Page, record: Record, max_gap: int | None = None) -> Figure:
+    """Add the key numbers and pictures. Returns the main picture, as a PNG."""
     motion, units, found, dimension = (
         record.motion,
         record.units,
@@ -66,6 +66,9 @@ def fill_flow_page(page: Page, record: Record) -> Figure:
     page.highlight(
         "Not seen again", f"{record.facts.unmatched_share[0]:.1%}", "left, undetected or ghosts"
     )
+    if len(bridges := record.tracks.bridges_within(max_gap)):
+        sure = f"{bridges['probability'].mean():.1%} should be right"
+        page.highlight("Gaps bridged", f"{len(bridges):,}", sure)
 
     grid = grid_of(record, [None])
     where = " The middle slice is shown." * (dimension == 3)
@@ -78,10 +81,11 @@ def fill_flow_page(page: Page, record: Record) -> Figure:
     page.section(
         "The flow", "Velocity is the mean step from a place, divided by the time it takes."
     )
-    main = field_figure(record, grid, ["velocity", "vorticity"])
     cancels = " Opposing streams cancel in it." * (len(motion.streams) > 1)
+    main = field_figure(record, grid, ["velocity", "vorticity"])
     page.figure(
-        main, f"The mean over all particles.{cancels} Arrows are scaled to fit.{averaged}{where}"
+        main,
+        f"The mean over all particles.{cancels} Arrows are scaled to fit.{averaged}{where}",
     )
     if motion.changes or dimension == 3:
         _add_viewer(page, record)
@@ -92,6 +96,14 @@ def fill_flow_page(page: Page, record: Record) -> Figure:
             field_figure(record, grid, streams),
             "Each stream's share of the particles, and its velocity where it has a tenth of them.",
         )
+    if record.facts.rivals:
+        page.section(
+            "Other motions that were tried",
+            "Each was fitted to the same frames. One that is behind by over two standard errors "
+            "has lost. Any other is named in a warning, and the errors of the field allow for it.",
+        )
+        for sentence in record.facts.rivals:
+            page.paragraph(sentence)
     page.section("Diffusivity, uncertainty and coverage")
     page.figure(
         field_figure(record, grid, ["diffusivity", "uncertainty", "coverage"]),
@@ -99,11 +111,20 @@ def fill_flow_page(page: Page, record: Record) -> Figure:
         "includes the localization error, and any motion too fine for the field. The error is one "
         f"standard error of a component{' of the time average' * motion.changes}.{where}",
     )
-    page.section("Links")
-    figure, (left, right) = new_figure(2, size=(9.6, 3.6))
-    plots.draw_steps(left, record)
-    plots.draw_probabilities(right, record)
-    page.figure(figure, "Left: a sample of the linked steps. Right: how sure the links are.")
+    page.section("Links and tracks", record.facts.appearance)
+    figure, (steps, sureness, paths, lengths) = new_figure(2, 2, size=(9.6, 7.2))
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.08, 0.07, 0.985, 0.985, 0.2, 0.2)
+    plots.draw_steps(steps, record)
+    track_plots.draw_probabilities(sureness, record, max_gap)
+    track_plots.draw_tracks(paths, record, max_gap)
+    track_plots.draw_lengths(lengths, record, max_gap)
+    page.figure(
+        figure,
+        "Above: a sample of the linked steps, and how sure the links and bridges are. Below: some "
+        "tracks, with a black dotted line where one bridges missed detections, and how many points "
+        "the tracks have.",
+    )
     return main
 
 

@@ -157,9 +157,3 @@ def draw_steps(ax: Any, record: Record) -> None:
         ax.set_aspect("equal", "datalim")
     if count > 1:
         ax.legend(frameon=False, markerscale=3, fontsize=9)
-
-
-def draw_probabilities(ax: Any, record: Record) -> None:
-    """How sure the links are."""
-    ax.hist(record.links["probability"], np.linspace(0.25, 1, 31), log=True)
-    ax.set(xlabel="probability of a link", ylabel="links")

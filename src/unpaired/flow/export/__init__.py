@@ -1,0 +1,1 @@
+"""Files that other programs open: GEFF, TrackMate XML and CF NetCDF."""
