@@ -129,3 +129,10 @@ def test_matlab_cells_of_a_real_pipe_flow(data_dir):
     points = up.read_points(data_dir / "formats/matlab-cells")
     assert points.table.groupby("frame").size().tolist()[:3] == [3938, 3954, 3971]
     assert (points.coordinates, caveats_of(points)) == (("x", "y"), ())
+
+
+def test_drifters_that_report_at_times_of_their_own_are_warned_of(data_dir):
+    points = up.read_points(data_dir / "formats/cf-trajectories/barents.nc", track=True)
+    twice = points.table.duplicated(["track", "frame"]).sum()
+    assert (len(points), points.frame_time) == (3314, pytest.approx(1800, rel=1e-3))
+    assert caveats_of(points)[0].startswith(f"{twice} rows share a frame with another")

@@ -16,7 +16,7 @@ from unpaired._types import Vector
 from unpaired.reading.containers.header import is_blank
 from unpaired.reading.meaning.columns import Columns
 from unpaired.reading.meaning.roles import assign_roles
-from unpaired.reading.names import DAYS, FRAME_NUMBERS, split_name
+from unpaired.reading.names import DAYS, FRAME_NUMBERS, ROLES, split_name
 from unpaired.reading.numbers import is_whole, tidied
 from unpaired.reading.sheet import NoPoints, Sheet
 from unpaired.reading.table import Extras, PointTable, SkippedRow
@@ -81,7 +81,8 @@ def points_of(sheet: Sheet, path: Path, request: Request) -> PointTable:
     skipped = sorted(sheet.broken + _reasons(cells[~good], usable[~good], columns))
     _require_points(int(good.sum()), skipped)
     table = (table if good.all() else table[good]).reset_index(drop=True)
-    is_timed = "frame" in columns and (time_unit or not is_whole(table["frame"]))
+    is_counted = "frame" not in columns or cells[columns["frame"]].dtype.kind in "iu"
+    is_timed = time_unit or not (is_counted or is_whole(table["frame"]))
     times = table["frame"].to_numpy() if is_timed else None
     if "frame" not in table:
         if sheet.frame is not None and request.roles["frame"] is None:
@@ -96,6 +97,8 @@ def points_of(sheet: Sheet, path: Path, request: Request) -> PointTable:
         columns["time"] = roles.time
     if request.roles["frame"] is None and "frame" in columns:
         _note_other_days(sheet, names, table, columns, good)
+    if times is not None:
+        _note_twice_seen(sheet, names, table, times, good)
     return PointTable(
         table,
         tuple(roles.coordinates),
@@ -135,6 +138,22 @@ def _note_other_days(
                     ".",
                 )
             )
+
+
+def _note_twice_seen(
+    sheet: Sheet, names: Columns, table: pd.DataFrame, times: Vector, good: Vector
+) -> None:
+    """The file's ids show where numbering the times has put a particle in a frame twice."""
+    ids = [sheet.roles["track"]] if "track" in sheet.roles else names.named(*ROLES["track"])
+    if not ids or len(np.unique(times)) == table["frame"].nunique():
+        return
+    rows = table.filter(["group", "channel", "frame"]).assign(time=times)
+    rows["id"] = _labels(sheet.cells[ids[0]], pd.Series(good, sheet.cells.index), True)[good].array
+    if twice := rows.dropna().drop_duplicates().drop(columns="time").duplicated().sum():
+        sheet.guesses.append(
+            f"{twice} rows share a frame with another of the same {ids[0]} at another time, so "
+            "that particle counts twice there. Resample the positions at fixed times."
+        )
 
 
 def _is_series(sheet: Sheet, request: Request) -> bool:

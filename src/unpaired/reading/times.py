@@ -17,10 +17,15 @@ _SAME_STEP = 0.1  # steps that differ by less than this share count as one frame
 
 
 class Clock(NamedTuple):
-    """When the frames were taken: one time between frame numbers, or else a time for each row."""
+    """When the frames were taken: one time between frame numbers, or else a time for each row.
+
+    Attributes:
+        spread: how far apart the times within a frame lie, at most.
+    """
 
     frame_time: float | None
     times: Vector | None
+    spread: float = 0.0
 
 
 def moments_of(column: pd.Series, date_format: str | None) -> pd.Series:
@@ -106,10 +111,11 @@ def frames_of(
             passed = np.cumsum(counts)
             frames = np.empty(len(times), np.int64)
             frames[order] = np.repeat(passed - np.maximum.accumulate(passed * starts[fresh]), sizes)
-            if not step and spread > 0 and not may_pool(frames):
+            span = float((times[order[fresh + sizes - 1]] - times[order[fresh]]).max())
+            if not step and span > 0 and not may_pool(frames):
                 continue
             mean = float(f"{jumps.sum() / max(counts.sum(), 1):.9g}")
-            return frames, Clock(step or mean, None)
+            return frames, Clock(step or mean, None, span)
     if step:
         earliest = pd.Series(times).groupby(groups).transform("min").to_numpy()
         frames = np.rint((times - earliest) / step).astype(np.int64)

@@ -131,8 +131,7 @@ def frames_from_times(
     table["frame"] = frames
     _set_clock(table, sheet, clock, unit)
     sheet.notes.append(f"The times in {column} are numbered as frames from 0.")
-    ends = pd.Series(times).groupby([movies, frames]).agg(["min", "max", "nunique"])
-    spread = float((ends["max"] - ends["min"]).max())
+    spread = clock.spread
     pooled = f"in {column} that are up to {spread:.3g}{f' {unit}' * bool(unit)} apart share a frame"
     if step and clock.times is not None:
         sheet.guesses.append(
@@ -141,7 +140,7 @@ def frames_from_times(
         )
     elif spread <= _ROUNDING * (clock.frame_time or 0):
         return
-    elif step or ends["nunique"].sum() > len(times) / 2:  # most points have a time of their own
+    elif step or len(np.unique(times)) > len(times) / 2:  # most points have a time of their own
         sheet.notes.append(f"Times {pooled}.")
     else:
         sheet.guesses.append(

@@ -74,6 +74,7 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
                 )
             )
 
-    if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    for ending in (b"\r\n", b"\r\n", b"\r"):  # twice, since Python on Windows may write \r\r\n
+        if b"\r" in data:
+            data = data.replace(ending, b"\n")
     return data.replace(b"\x00", b" ").rstrip(b"\x1a"), notes

@@ -16,7 +16,7 @@ _BLOCK = 10_000  # spots whose attributes are held as text at one time
 
 def read_trackmate(text: bytes) -> Sheet:
     """The spots, as in TrackMate's CSV. Only the tracks that passed its filters give ids."""
-    from defusedxml.ElementTree import iterparse
+    from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
     edges: list[tuple[str | None, str | None, Any]] = []
     blocks: list[pd.DataFrame] = []
@@ -24,7 +24,8 @@ def read_trackmate(text: bytes) -> Sheet:
     shown: set[str] | None = None
     spots: list[dict[str, Any]] = []
     depth, track = 0, None
-    for event, element in iterparse(io.StringIO(text.decode().lstrip()), ("start", "end")):
+    parser = DefusedXMLParser(encoding="utf-8")  # whatever the file declared before it was decoded
+    for event, element in iterparse(io.BytesIO(text.lstrip()), ("start", "end"), parser):
         depth += 1 if event == "start" else -1
         if depth > MOST_DEPTH:
             raise InputError(
@@ -73,7 +74,15 @@ def read_trackmate(text: bytes) -> Sheet:
 
 
 def _typed(spots: list[dict[str, Any]]) -> pd.DataFrame:
-    return pd.DataFrame({name: tidied(cells, ".") for name, cells in pd.DataFrame(spots).items()})
+    table = pd.DataFrame(spots, dtype=object)
+    for name, cells in table.items():
+        try:
+            numbers = cells.astype(float)
+        except (ValueError, TypeError):
+            continue
+        is_whole = isinstance(cells[0], str) and cells[0].isdecimal() and (numbers % 1 == 0).all()
+        table[name] = numbers.astype("int64") if is_whole else numbers
+    return table
 
 
 def _link(sheet: Sheet, edges: list[tuple[str | None, str | None, Any]]) -> None:
