@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from unpaired._compile import beside, single_blas
 from unpaired._errors import InputError, warn
 from unpaired._memory import checked_memory
@@ -18,8 +16,9 @@ from unpaired.transfer.cautions import herding, small_steps, unconverged
 from unpaired.transfer.engine.anchoring import Side
 from unpaired.transfer.engine.recipe import Recipe, Stage, follow
 from unpaired.transfer.engine.shard_sums import LocalShards, Shards, open_shards
-from unpaired.transfer.operator.findings import Record, disconnection
+from unpaired.transfer.operator.findings import SINGLE_VISITS, Record, disconnection, few_visits
 from unpaired.transfer.operator.model import Model, build_model
+from unpaired.transfer.operator.spectrum import MODES, singular_spectrum
 from unpaired.transfer.operator.transfer_operator import TransferOperator
 from unpaired.transfer.options import (
     candidate_likelihoods,
@@ -28,7 +27,9 @@ from unpaired.transfer.options import (
 )
 from unpaired.transfer.selection.automatic import Fitted, fit_automatically
 from unpaired.transfer.validation.dependence import dependence_test
-from unpaired.transfer.validation.influence import has_pairs, measure
+from unpaired.transfer.validation.slow_spectrum import has_pairs, measure
+
+_UNMIXED = 0.5  # a tenth singular value above this leaves no gap within the modes that are kept
 
 
 def fit(
@@ -111,12 +112,12 @@ def fit(
             fitted = Fitted(outcome, recipe, notes)
         sides = fitted.recipe.sides(batches) if widths is None else sides
         model, record = _conclude(fitted, shards, sides, reason)
-        # A given ε asks for its blur. At the finest, the motion may be too sharp to mix without it.
-        if widths is None and record.curve and not record.finest and record.found_structure:
+        if widths is None and record.curve and record.found_structure:  # a given ε asks for blur
             model = _unblurred(model, fitted, shards, budget)
     progress("Fitting", 1.0)
 
-    notes = [*fitted.notes, *small_steps(fitted, batches)]
+    notes = [*fitted.notes, *few_visits(model, SINGLE_VISITS)]
+    notes += small_steps(fitted, batches) if model.moduli is None else []
     notes += [] if record.converged else [unconverged(fitted.outcome, tol)]
     operator = TransferOperator(model, fitted.recipe, replace(record, notes=(*doubts, *notes)))
     may_herd = recipe.early_stopping and record.found_structure and not fitted.local
@@ -156,10 +157,16 @@ def _conclude(
 
 
 def _unblurred(model: Model, fitted: Fitted, shards: Shards, memory: float | None) -> Model:
+    """The model with measured values, unless its motion is too sharp to mix without the blur.
+
+    A flow without noise has every singular value at 1, and only the kernels tell its sets apart.
+    """
     if not has_pairs(fitted.recipe, shards.batches):
+        return model
+    singular = singular_spectrum(model, MODES)
+    if fitted.finest and singular.values[-1] > _UNMIXED:
         return model
     if fitted.recipe.stages[-1].linked or not isinstance(shards, LocalShards):
         shards = LocalShards(shards.batches, memory, fitted.local and fitted.local.links)
-    return replace(
-        model, moduli=np.array([m.values for m in measure(model, fitted.recipe, shards)])
-    )
+    moduli, measurement = measure(model, fitted.recipe, shards, singular)
+    return replace(model, moduli=moduli, measurement=measurement)

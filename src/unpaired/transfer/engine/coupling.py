@@ -16,6 +16,7 @@ BAND_TILES = 2**16
 """The most tiles that are ever laid out densely: 2,048 × 2,048 anchors."""
 
 _CARRIED = 1e-4  # tiles under this share of their rows' mass are not carried to finer anchors
+_DENSE = 400  # anchors
 _SEEN = 0.25  # of its weight; a fold that held less of an anchor knows little of it
 
 
@@ -104,6 +105,27 @@ def evened(coupling: Coupling) -> Coupling:
     return replace(
         coupling, tiles=tiles, unmatched=unmatched and unmatched._replace(entries=entries * factors)
     )
+
+
+def with_jumps(coupling: Coupling) -> Coupling:
+    """A start in which some of the particles that leave are those that enter elsewhere.
+
+    A local law knows no far jumps, and EM cannot revive what has no mass. Both explanations get
+    half, unless the anchors are too many to lay out densely: then the motion is sharp.
+    """
+    source, target, lone = coupling.source, coupling.target, coupling.unmatched
+    if lone is None or source.width * target.width > _DENSE**2:
+        return coupling
+    jumps = independent_coupling(source, target)
+    rows, width = tile_rows(jumps.support), target.width // WIDTH
+    exits, entries = lone.exits.reshape(-1, WIDTH), lone.entries.reshape(-1, WIDTH)
+    share = 0.5 * min(exits.sum(), entries.sum()) / (exits.sum() * entries.sum() + 1e-300)
+    tiles = share * exits[rows, :, None] * entries[jumps.support.blocks, None, :]
+    tiles[tile_rows(coupling.support) * width + coupling.support.blocks] += coupling.tiles
+    left = Unmatched(
+        lone.exits * (1 - share * entries.sum()), lone.entries * (1 - share * exits.sum())
+    )
+    return replace(jumps, tiles=tiles, unmatched=left)
 
 
 def merged(fits: Sequence[Coupling], source: Kernel, target: Kernel) -> Coupling:

@@ -6,11 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from unpaired._types import Vector
-from unpaired.displacement.estimates import LEVEL
 from unpaired.geometry.spaces import Stretched
+from unpaired.inference.sandwich import LEVEL
 from unpaired.transfer.engine.recipe import Recipe
+from unpaired.transfer.operator.model import Model
 from unpaired.transfer.operator.sets import suggest_count
+from unpaired.transfer.operator.spectrum import measured_order
 from unpaired.transfer.selection.held_out import Trial
+
+FEW_VISITS = 10  # a timescale from fewer is uncertain by over a third
+SINGLE_VISITS = 2.5  # from one or two, it is hardly known at all
+_SLOW = 0.7  # a faster mode lasts under three lags, and is no state that one visits
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,32 @@ def missing_gap(singular_values: Vector) -> list[str]:
     ]
 
 
+def few_visits(model: Model, fewer_than: float) -> list[str]:
+    """A sentence on the slow modes that rest on so few stays in a state, if there are any."""
+    if model.measurement is None or model.moduli is None:
+        return []
+    order = measured_order(model.moduli[-1])
+    modes = zip(model.moduli[-1][order], model.measurement.visits[order], strict=True)
+    rare = [
+        f"mode {number} ({value:.3f}) rests on about {visits:.0f} visit{'s' * int(visits >= 1.5)}"
+        for number, (value, visits) in enumerate(modes, start=1)
+        if number > 1 and value > _SLOW and visits < fewer_than
+    ]
+    if not rare:
+        return []
+    return [
+        f"a timescale from a few visits to a state is rough: {', and '.join(rare)}. "
+        "More or longer runs would settle it."
+    ]
+
+
+def remarks(model: Model) -> list[str]:
+    """What a reader of the slow modes should know, unless a warning already says it."""
+    warned = few_visits(model, SINGLE_VISITS)
+    said = [text for text in few_visits(model, FEW_VISITS) if text not in warned]
+    return [text[0].upper() + text[1:] for text in said]
+
+
 def finding(record: Record, singular_values: Vector) -> str:
     """The result in one or two sentences."""
     tested = "" if record.p_value is None else f" (p = {record.p_value:.2g} against no dependence)"
@@ -81,6 +113,7 @@ def finding(record: Record, singular_values: Vector) -> str:
 
 
 def describe(
+    model: Model,
     recipe: Recipe,
     record: Record,
     singular_values: Vector,
@@ -94,7 +127,7 @@ def describe(
         ending = "stopped early " + ("by held-out likelihood" if record.curve else "by rule")
     steps = len(record.history) - 1
     lines = [
-        finding(record, singular_values),
+        " ".join([finding(record, singular_values), *remarks(model)]),
         "Data: {:,} batches, {:,} sources, {:,} targets.".format(*record.counts),
         f"Likelihood: {recipe.likelihood} ({record.reason}).",
         f"Epsilon {epsilon}; {ending} after {steps} steps (gap {record.gap:.1g}).",
@@ -106,7 +139,9 @@ def describe(
     if isinstance(space := recipe.spaces[0], Stretched) and not np.allclose(space.scales, 1, 0.1):
         scales = ", ".join(f"{scale:.3g}" for scale in space.scales)
         lines.append(f"Epsilon applies after the axes are multiplied by {scales}.")
-    if record.finest and record.found_structure:
+    if model.measurement and model.measurement.reversible.any() and record.found_structure:
+        lines.append("Eigenvalues assume detailed balance, where their modes show no net flux.")
+    if record.finest and record.found_structure and model.moduli is None:
         lines.append(
             "That epsilon is the finest tried, so finer motion is blurred and values may be low."
         )

@@ -6,6 +6,7 @@ Nothing here grows with the number of points.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,6 +65,14 @@ class Marginal:
         )
 
 
+class Measurement(NamedTuple):
+    """What is known of the measured values, in the order of the law's own modes."""
+
+    margins: Matrix  # (kinds, 2, modes): how far each 95% interval reaches below and above
+    visits: Vector  # how many separate stays each mode rests on; by eigenvalue, if there are any
+    reversible: Vector  # which eigenvalues assume detailed balance
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """The joint law row(x) · core · row(y) of matched particles, with total mass 1.
@@ -72,8 +81,9 @@ class Model:
     feeds one step into the next, and is None when the two sides lie in different spaces.
 
     `moduli` holds the leading singular values, and in a second row the eigenvalues' moduli, as
-    measured on the posterior pairs. They replace the blurred law's own. `mean_steps` is the local
-    law's mean step from each source anchor, if the fit started from that law.
+    measured on the posterior pairs. They replace the blurred law's own, and `measurement` holds
+    their errors. `mean_steps` is the local law's mean step from each source anchor, if the fit
+    started from that law.
     """
 
     coupling: Coupling
@@ -82,6 +92,7 @@ class Model:
     crossing: bsr_array | None
     moduli: Matrix | None = None
     mean_steps: Matrix | None = None
+    measurement: Measurement | None = None
 
     @cached_property
     def core(self) -> csr_array:

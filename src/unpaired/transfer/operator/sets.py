@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from unpaired._errors import InputError
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.transfer.operator.model import Marginal, Model
-from unpaired.transfer.operator.spectrum import Spectrum
+from unpaired.transfer.operator.spectrum import Spectrum, real_parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,8 +89,7 @@ def coherent_sets(model: Model, spectrum: Spectrum, count: int) -> Sets:
 
 def metastable_sets(model: Model, spectrum: Spectrum, count: int) -> Sets:
     """Cluster the eigenfunctions. A conjugate pair gives its real and its imaginary part."""
-    vectors, values = spectrum.source[:, :count], spectrum.values[:count]
-    embedding = _Embedding(model.source, np.where(values.imag < 0, vectors.imag, vectors.real))
+    embedding = _Embedding(model.source, real_parts(spectrum)[:, :count])
     return _cluster(model, embedding, embedding, count)
 
 

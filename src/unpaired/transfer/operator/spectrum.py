@@ -13,7 +13,7 @@ from scipy.sparse import bsr_array
 from scipy.sparse.linalg import LinearOperator, eigs
 
 from unpaired._errors import InputError
-from unpaired._types import Matrix, Vector
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.transfer.operator.model import Model
 
 MODES = 10
@@ -77,12 +77,34 @@ def eigen_spectrum(model: Model, count: int) -> Spectrum:
 KINDS = singular_spectrum, eigen_spectrum
 
 
+def real_parts(spectrum: Spectrum) -> Matrix:
+    """Real eigenfunctions with the same span: a conjugate pair gives its two parts."""
+    return np.where(spectrum.values.imag < 0, spectrum.source.imag, spectrum.source.real)
+
+
+def made_real(model: Model, spectrum: Spectrum, chosen: Vector) -> Spectrum:
+    """Make the `chosen` leading modes real, as they are in detailed balance."""
+    chosen = np.pad(chosen, (0, len(spectrum.values) - len(chosen))) & (spectrum.values.imag != 0)
+    real = real_parts(spectrum)
+    real /= np.sqrt(np.abs(np.sum(real * (model.source.gram @ real), axis=0))) + 1e-150
+    values = np.copysign(np.abs(spectrum.values), spectrum.values.real)
+    return spectrum._replace(
+        values=np.where(chosen, values, spectrum.values),
+        source=np.where(chosen, real, spectrum.source),
+    )
+
+
+def measured_order(moduli: Vector) -> Indices:
+    """The law's modes, in the order of their measured moduli."""
+    return np.argsort(-moduli.round(9), kind="stable")
+
+
 def with_moduli(spectrum: Spectrum, moduli: Vector) -> Spectrum:
     """The spectrum with other sizes for its leading values, and in the order that they give."""
     sizes = np.abs(spectrum.values)
     phases = np.divide(spectrum.values, sizes, out=np.ones_like(spectrum.values), where=sizes > 0)
     sizes = np.r_[moduli, np.minimum(sizes[len(moduli) :], moduli.min())]
-    order = np.argsort(-sizes.round(9), kind="stable")
+    order = measured_order(sizes)
     target = spectrum.target if np.iscomplexobj(phases) else spectrum.target[:, order]
     return Spectrum((sizes * phases)[order], spectrum.source[:, order], target)
 

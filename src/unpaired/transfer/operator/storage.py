@@ -21,11 +21,11 @@ from unpaired.transfer.engine.coupling import Coupling, Unmatched
 from unpaired.transfer.engine.recipe import Recipe, Stage
 from unpaired.transfer.engine.tile_products import Support
 from unpaired.transfer.operator.findings import Record
-from unpaired.transfer.operator.model import Marginal, Model, marginal_coefficients
+from unpaired.transfer.operator.model import Marginal, Measurement, Model, marginal_coefficients
 from unpaired.transfer.operator.spectrum import MODES
 from unpaired.transfer.selection.held_out import Trial
 
-FORMAT, VERSION = "unpaired transfer operator", 2
+FORMAT, VERSION = "unpaired transfer operator", 3
 
 _SIDES = ("source", "target")
 _SCALARS = ("likelihood", "fixed_marginal", "early_stopping", "tol", "accelerate", "seed")
@@ -59,6 +59,8 @@ def write(path: str | PathLike[str], model: Model, recipe: Recipe, record: Recor
     arrays |= {} if coupling.unmatched is None else coupling.unmatched._asdict()
     optional = {"moduli": model.moduli, "mean_steps": model.mean_steps}
     arrays |= {name: array for name, array in optional.items() if array is not None}
+    if model.measurement is not None:
+        arrays |= {name: part.astype(float) for name, part in model.measurement._asdict().items()}
     write_archive(path, header, arrays)
 
 
@@ -68,6 +70,7 @@ def restore(
     """Rebuild a model, checking everything that compiled loops would otherwise trust.
 
     Version 1 lacks the axes' scales, linked stages and the optional arrays, which default to none.
+    Version 2 lacks the errors of the measured values, which `bootstrap` then measures.
     """
     spaces = [
         restore_space(*pair) for pair in zip(header["spaces"], require_spaces(space), strict=True)
@@ -121,11 +124,17 @@ def restore(
     }
     facts["curve"] = tuple(Trial(*trial) for trial in facts["curve"])
     shapes = {"moduli": (1 + (crossing is not None), MODES), "mean_steps": source.anchors.shape}
-    optional = {
+    optional: dict[str, Any] = {
         name: checked_array(arrays, name, *shape)
         for name, shape in shapes.items()
         if name in arrays
     }
+    if "margins" in arrays:
+        optional["measurement"] = Measurement(
+            checked_array(arrays, "margins", len(optional["moduli"]), 2, MODES),
+            checked_array(arrays, "visits", MODES),
+            checked_array(arrays, "reversible", MODES) > 0,
+        )
     return (
         Model(coupling, marginals[0], marginals[1], crossing, **optional),
         recipe,

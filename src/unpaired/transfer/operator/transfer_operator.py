@@ -232,7 +232,8 @@ class TransferOperator:
     def summary(self) -> str:
         """The finding and how it was reached, in plain words."""
         values = self.singular_values(MODES)
-        return describe(self._recipe, self._record, values, self.unmatched_share, self.warnings)
+        facts = self._model, self._recipe, self._record
+        return describe(*facts, values, self.unmatched_share, self.warnings)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to an .npz file, atomically. `load` reads it in any later release."""
@@ -256,6 +257,8 @@ class TransferOperator:
         if key not in self._spectra:
             with single_blas():
                 found = spectrum.KINDS[kind](self._model, key[1])
+            if kind and (measured := self._model.measurement):
+                found = spectrum.made_real(self._model, found, measured.reversible)
             self._spectra[key] = (
                 found if moduli is None else spectrum.with_moduli(found, moduli[kind])
             )

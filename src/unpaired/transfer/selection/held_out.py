@@ -12,8 +12,10 @@ from unpaired._types import Vector
 from unpaired.data.batches import Batches
 from unpaired.data.resampling import block_length, contiguous_folds
 from unpaired.geometry.spaces import Space
+from unpaired.inference.patches import block_totals
+from unpaired.inference.rivals import Rival, lead, score_error
 from unpaired.transfer.engine.anchoring import Side
-from unpaired.transfer.engine.coupling import Coupling, evened
+from unpaired.transfer.engine.coupling import Coupling, evened, with_jumps
 from unpaired.transfer.engine.em import Solver
 from unpaired.transfer.engine.links import Links
 from unpaired.transfer.engine.recipe import (
@@ -122,6 +124,8 @@ class Search:
             if key not in self._weighed:
                 self._weighed[key] = weighed(kernels, training)
             start = start_from(parent.couplings[number], self._weighed[key])
+            if recipe.stages and recipe.stages[-1].linked and not stage.linked:
+                start = with_jumps(start)
             return recipe.solver(training, start, stage.linked)
 
         def advance(steps: int, number: int) -> Vector:
@@ -143,8 +147,9 @@ class Search:
 
     def lead(self, first: Candidate, second: Candidate) -> float:
         """By how many standard errors the first is ahead of the second."""
-        difference = first.scores - second.scores
-        return float(difference.sum() / (self._error(difference) + 1e-9))
+        return lead(
+            *(Rival("", None, block_totals(c.scores, self._block)) for c in (first, second))
+        )
 
     def curve(self, chosen: Recipe) -> list[Trial]:
         """Everything that was tried, in order. Steps are counted since ε last changed."""
@@ -156,16 +161,11 @@ class Search:
                 stages[-1].epsilon[0],
                 sum(stage.steps for stage in stages if stage.epsilon == stages[-1].epsilon),
                 float(scores.sum() / self.targets),
-                self._error(scores) / self.targets,
+                score_error(block_totals(scores, self._block)) / self.targets,
                 (likelihood, stages) == (chosen.likelihood, chosen.stages),
             )
             for (likelihood, stages), scores in self._tried.items()
         ]
-
-    def _error(self, scores: Vector) -> float:
-        """The standard error of a sum over batches, from the sums of blocks of them."""
-        sums = np.add.reduceat(scores, np.arange(0, len(scores), self._block))
-        return float(np.sqrt(len(sums)) * sums.std(ddof=1)) if len(sums) > 1 else 0.0
 
 
 def start_of(stages: Sequence[Stage]) -> str:

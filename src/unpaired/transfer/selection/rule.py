@@ -4,7 +4,8 @@ A path takes a few EM steps at each rung of a ladder on which ε halves, and is 
 batches. A lead is the difference between two scores, in its own standard errors.
 
 1. Scout. Under the cheap independent likelihood, every start races down the first rungs, with the
-   axes scaled to equal spread. The best path goes on alone.
+   axes scaled to equal spread. The best path goes on alone. Axes of pure noise are left out,
+   unless that loses.
 2. Rescale. That start is run again with other scales, if those differ.
 3. Switch. The path repeats its best rung under the one-to-one likelihood; the better one stays.
 4. Descend, until it is past its peak or at the last rung.
@@ -19,15 +20,16 @@ import numpy as np
 
 from unpaired.data.batches import Batches
 from unpaired.geometry.spaces import unstretched
+from unpaired.inference.rivals import DECISIVE
 from unpaired.transfer.engine.pooled_steps import has_displacements
 from unpaired.transfer.engine.recipe import Stage
-from unpaired.transfer.selection.axes import by_noise, differ, share_a_unit
+from unpaired.transfer.selection.axes import by_noise, by_spread, differ, share_a_unit
 from unpaired.transfer.selection.held_out import Candidate, Search, Trial, Widths
 from unpaired.transfer.selection.ladder import ladder
+from unpaired.transfer.selection.noise_axes import Masks, muted, noise_axes
 
-_TIE = 1.0  # a lead under this leaves the preferred choice standing
-_CLEAR = 2.0  # a lead over this is not noise
-_LOST = 4.0  # a path this far behind is stopped, unless it is catching up
+_TIE = 1.0  # the one-standard-error rule of cross-validation: the simpler choice stands
+_LOST = 2 * DECISIVE  # an unfinished path is stopped only this far behind, as it may catch up
 _SCOUT_ANCHORS = 120  # enough to tell starts apart
 _STEEP = 0.2  # a rung that adds this share of the score is far from the peak
 _WORTHWHILE = 0.005  # the share of the score that further steps must add
@@ -69,7 +71,7 @@ class _Path:
 
     @property
     def found_structure(self) -> bool:
-        return self.search.lead(self.peak, self.ends[0]) > _CLEAR
+        return self.search.lead(self.peak, self.ends[0]) > DECISIVE
 
     @property
     def is_past_peak(self) -> bool:
@@ -107,10 +109,18 @@ def choose(
     The axes are then left as they are. Of two likelihoods the first is preferred.
     """
     progress(0.0)
-    path, reason = _scout(search, epsilon, _starts(search, linked)), ""
+    noise, reason = None if epsilon else noise_axes(search.sides), ""
+    if noise is None:
+        path = _scout(search, epsilon, _starts(search, linked))
+    else:
+        fewer = search.in_spaces(muted(search.root.recipe.spaces, noise, search.root.recipe.spaces))
+        path = _scout(fewer, None, _starts(fewer, linked))
+        whole = _scout(search, None, [path.stage])
+        if search.lead(whole.peak, path.peak) > _TIE:
+            path, noise = whole, None
     if epsilon is None and path.found_structure:
         progress(0.15)
-        path = _rescale(path)
+        path = _rescale(path, noise)
 
     progress(0.3)
     if likelihoods[0] != "independent":
@@ -152,7 +162,7 @@ def _scout(search: Search, epsilon: Widths | None, starts: Sequence[Stage]) -> _
     return leader
 
 
-def _rescale(path: _Path) -> _Path:
+def _rescale(path: _Path, noise: Masks | None) -> _Path:
     """Near its peak, a fit shows the noise of each axis, and those scales are tried.
 
     Far from it, the given units are tried. They win a tie if the axes seem to share a unit, since
@@ -162,10 +172,12 @@ def _rescale(path: _Path) -> _Path:
     steep = best is path.ends[-1] and best.total - path.ends[-2].total > _STEEP * best.total
     given = unstretched(sides[0].space), unstretched(sides[1].space)
     spaces = given if steep or fit is None else by_noise(sides, fit)
+    if noise is not None:
+        spaces = muted(spaces, noise, like=by_spread(sides))
     if not differ(spaces, best.recipe.spaces):
         return path
     other = _scout(path.search.in_spaces(spaces), None, [path.stage])
-    needed = 0.0 if not steep else -_CLEAR if share_a_unit(sides[0].space) else _CLEAR
+    needed = 0.0 if not steep else -DECISIVE if share_a_unit(sides[0].space) else DECISIVE
     return other if path.search.lead(other.peak, best) > needed else path
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
-from scipy.special import stdtrit
 
 from unpaired._compile import THREADS, single_blas
 from unpaired._errors import InputError, warn
@@ -19,23 +18,23 @@ from unpaired._types import Indices, Matrix, Vector
 from unpaired._workers import run_jobs
 from unpaired.data.batches import Batches, require_batches
 from unpaired.data.resampling import block_length, block_resample
+from unpaired.inference.sandwich import critical
 from unpaired.transfer.engine.recipe import Recipe, follow
 from unpaired.transfer.engine.shard_sums import LocalShards, budget_size
 from unpaired.transfer.operator.findings import Record
 from unpaired.transfer.operator.model import build_model
 from unpaired.transfer.operator.sets import Sets, suggest_count
-from unpaired.transfer.operator.spectrum import MODES, implied_timescales
+from unpaired.transfer.operator.spectrum import MODES, implied_timescales, measured_order
 from unpaired.transfer.operator.transfer_operator import TransferOperator, parts_of
 from unpaired.transfer.selection.local_start import local_start
-from unpaired.transfer.validation.influence import has_pairs, measure
+from unpaired.transfer.validation.slow_spectrum import correlation_interval, has_pairs, measure
 from unpaired.transfer.validation.stability import perturbed_labels
 
 
 class _Spread(NamedTuple):
     """What one way of resampling found."""
 
-    errors: Matrix  # standard errors of the singular values, and of the eigenvalues' moduli
-    freedom: Matrix  # their degrees of freedom
+    margins: Matrix  # (kinds, 2, modes): how far each interval reaches below and above its value
     labels: Callable[[str, ArrayLike], Matrix]  # of a side's points, a row for each resample
 
 
@@ -103,17 +102,12 @@ class Uncertainty:
         return self.to_frame().to_html(index=False, float_format="{:.4g}".format)
 
     def _intervals(self, kind: int, count: int) -> Matrix:
-        """Student intervals on Fisher's scale for correlations, where errors are near symmetric."""
         if not 1 <= count <= MODES:
             raise InputError(
                 f"the count is {count}. Intervals are kept for the first {MODES} modes."
             )
-        values = np.minimum(self._estimates[kind, :count, None], 1 - 1e-9)
-        errors, freedom = (part[kind, :count, None] for part in self._spread[:2])
-        margins = stdtrit(freedom, 0.975) * errors
-        ends = np.tanh(np.arctanh(values) + margins / np.maximum(1 - values**2, margins) * [-1, 1])
-        ends[:, 0] = np.minimum(ends[:, 0], (values - margins)[:, 0])
-        return np.where(np.arange(count)[:, None] == 0, 1.0, np.maximum(ends, 0))
+        ends = self._estimates[kind, :, None] + self._spread.margins[kind].T * [-1, 1]
+        return np.clip(np.vstack([[1, 1], ends[1:count]]), 0, 1)
 
     def _stability(self, side: str, points: ArrayLike) -> Vector:
         labels = getattr(self.sets, f"label_{side}")(points)
@@ -170,34 +164,38 @@ def bootstrap(
     progress("Resampling", 0.0)
     with single_blas():
         if recipe.early_stopping and has_pairs(recipe, batches):
-            errors, freedom = _influence_errors(operator, batches, budget)
-            labels = perturbed_labels(operator, reference, errors[0], resamples, rng)
-            spread = _Spread(errors, freedom, labels)
+            margins = _measured_margins(operator, batches, budget)
+            errors = margins[0].mean(axis=0) / critical(np.inf)
+            spread = _Spread(margins, perturbed_labels(operator, reference, errors, resamples, rng))
         else:
             draws = [block_resample(len(batches), length, rng) for _ in range(resamples)]
             jobs = [partial(_refit, recipe, record, batches, count, budget, draw) for draw in draws]
-            spread = _refit_spread(jobs, reference, batches, blocks, client, progress)
+            spread = _refit_spread(
+                jobs, _values(operator), reference, batches, blocks, client, progress
+            )
     progress("Resampling", 1.0)
     return Uncertainty(reference, _values(operator), spread, operator.lag)
 
 
-def _influence_errors(
-    operator: TransferOperator, batches: Batches, memory: float | None
-) -> tuple[Matrix, Matrix]:
-    """Standard errors in the operator's order of modes, and their degrees of freedom."""
+def _measured_margins(operator: TransferOperator, batches: Batches, memory: float | None) -> Matrix:
+    """The margins of the values on the posterior pairs, in the operator's order of modes."""
     model, recipe, _ = parts_of(operator)
-    links = None
-    if recipe.likelihood == "independent" and recipe.stages[-1].linked:
-        if (local := local_start(batches, recipe)) is None:
-            raise InputError("the fit's local flow is not in these batches. Pass those of the fit.")
-        links = local.links
-    rows = []
-    for kind, found in enumerate(measure(model, recipe, LocalShards(batches, memory, links))):
-        values = found.blurred if model.moduli is None else model.moduli[kind]
-        order = np.argsort(-values.round(9), kind="stable")
-        rows.append([np.sqrt(found.variances[order]), found.blocks[order] - 1])
-    errors, freedom = np.swapaxes(rows, 0, 1)
-    return errors, freedom
+    moduli, measurement = model.moduli, model.measurement
+    if moduli is None or measurement is None:
+        links = None
+        if recipe.likelihood == "independent" and recipe.stages[-1].linked:
+            if (local := local_start(batches, recipe)) is None:
+                raise InputError(
+                    "the fit's local flow is not in these batches. Pass those of the fit."
+                )
+            links = local.links
+        moduli, measurement = measure(model, recipe, LocalShards(batches, memory, links))
+    return np.array(
+        [
+            ends[:, measured_order(own)]
+            for ends, own in zip(measurement.margins, moduli, strict=True)
+        ]
+    )
 
 
 class _Refit(NamedTuple):
@@ -208,6 +206,7 @@ class _Refit(NamedTuple):
 
 def _refit_spread(
     jobs: Sequence[Callable[[], _Refit]],
+    values: Matrix,
     reference: Sets,
     batches: Batches,
     blocks: int,
@@ -226,7 +225,8 @@ def _refit_spread(
     renamed = [(r.sets, _renaming(r.sets.label_source(points), known, count)) for r in refits]
     errors = np.std([refit.values for refit in refits], axis=0, ddof=1)
     freedom = 1 / (1 / (len(refits) - 1) + 1 / (blocks - 1))
-    return _Spread(errors, np.full_like(errors, freedom), partial(_refit_labels, renamed))
+    _, low, high = correlation_interval(values, critical(freedom + 1) * errors)
+    return _Spread(np.stack([values - low, high - values], axis=1), partial(_refit_labels, renamed))
 
 
 def _refit(
