@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from unpaired._compile import THREADS
-from unpaired._errors import InputError
 from unpaired._progress import Progress
 from unpaired._types import Matrix, Vector
 from unpaired._workers import run_jobs
+from unpaired.images.finding.blanks import filled
 from unpaired.images.finding.calibration import Overrides, calibrate
 from unpaired.images.finding.detection import FrameFit, SpotModel
-from unpaired.images.finding.filters import trend
 from unpaired.images.finding.gaussians import FLUX, PLACE, SCALE
 from unpaired.images.finding.labels import are_labels, are_masks, centroids
 from unpaired.images.stacks import Stack
@@ -85,31 +84,17 @@ def _survey(sample: Stack, larger: Stack, overrides: Overrides) -> Survey:
     if overrides.labels or (overrides == Overrides() and are_labels(frames)):
         return Survey("mask" if are_masks(frames) else "labels")
     is_whole = all(frame.dtype.kind != "f" for frame in frames)
-    model, content = calibrate(
-        [as_grey_values(frame) for frame in frames], overrides, float(is_whole)
-    )
+    model, content = calibrate([filled(frame)[0] for frame in frames], overrides, float(is_whole))
     if content == "noise" and len(larger) > len(sample):
         return _survey(larger, larger, overrides)
     return Survey(content, model)
-
-
-def as_grey_values(frame: Matrix) -> Matrix:
-    """A frame in single precision. Pixels that are not finite take the level around them."""
-    with np.errstate(over="ignore"):
-        values = np.array(frame, np.float32, order="C")
-    if frame.dtype.kind == "f" and not (known := np.isfinite(values)).all():
-        if np.isfinite(frame[~known]).any():
-            raise InputError("the images have values beyond 1e38. Scale them down.")
-        values[~known] = np.median(values[known]) if known.any() else 0
-        values[~known] = trend(values, [2.0] * frame.ndim, 0)[~known]
-    return values
 
 
 def _search(stack: Stack, survey: Survey) -> pd.DataFrame:
     found = [
         centroids(frame, survey.content == "mask")
         if survey.model is None
-        else _columns(FrameFit(as_grey_values(frame), survey.model), frame.shape)
+        else _spots(frame, survey.model)
         for frame in stack.frames
     ]
     frames = np.repeat(stack.numbers, [len(columns["x"]) for columns in found]).astype(np.int64)
@@ -117,9 +102,10 @@ def _search(stack: Stack, survey: Survey) -> pd.DataFrame:
     return pd.DataFrame({"frame": frames, **joined})
 
 
-def _columns(fit: FrameFit, shape: tuple[int, ...]) -> dict[str, Vector]:
+def _spots(frame: Matrix, model: SpotModel) -> dict[str, Vector]:
     """The spots whose centres lie within the frame, in its own pixels."""
-    binning = np.array(fit.model.binning)
+    values, blank = filled(frame)
+    fit, shape, binning = FrameFit(values, model), frame.shape, np.array(model.binning)
     places = (fit.places + 0.5) * binning - 0.5
     variances = fit.quality[:, PLACE][:, -len(shape) :] * fit.variances[:, None] * binning**2
     columns = dict(zip("xyz", places.T[::-1], strict=False)) | {
@@ -129,6 +115,8 @@ def _columns(fit: FrameFit, shape: tuple[int, ...]) -> dict[str, Vector]:
     }
     if len(shape) == 3:
         columns["uncertainty_z"] = np.sqrt(variances[:, 0])
-    inside = np.flatnonzero(((places >= -0.5) & (places <= np.array(shape) - 0.5)).all(axis=1))
+    inside = np.flatnonzero(((places >= -0.5) & (places < np.array(shape) - 0.5)).all(axis=1))
+    if blank is not None:
+        inside = inside[~blank[tuple(np.rint(places[inside]).astype(int).T)]]
     order = inside[np.lexsort(places[inside].T[::-1])]
     return {name: values[order] for name, values in columns.items()}

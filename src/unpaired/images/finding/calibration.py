@@ -140,7 +140,7 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
     if not _count(fits):
         return replace(model, threshold=threshold)
     heights = np.concatenate([fit.heights for fit in fits])
-    noise = np.concatenate([fit.at(fit.noise, fit.places) for fit in fits])
+    noise = np.concatenate([fit.noise_at(fit.places) for fit in fits])
     energies = np.concatenate([fit.energies for fit in fits])
     is_clear = heights / noise >= np.median(heights / noise)  # the brighter half shows the shape
     widths, spread = _shape(fits, is_clear, overrides.diameter)
@@ -152,11 +152,11 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
         widths=tuple(widths.tolist()),
         spread=spread,
         threshold=threshold,
-        noise=float(np.median(noise)),
+        start=float(np.median(np.concatenate([fit.noise_ratios() for fit in fits])).clip(0.25, 1)),
         least_noise=max(floor, _FAINTEST * float(np.median(energies)) ** 0.5),
         gain=max(float(np.median(((scatter - noise**2) / heights)[is_clear])), 0.0),
     )
-    return new if new.binning == model.binning else replace(new, noise=None, gain=0.0)
+    return new if new.binning == model.binning else replace(new, gain=0.0)
 
 
 def _shape(

@@ -33,13 +33,16 @@ def _is_mask(frame: Matrix) -> bool:
 
 
 def _are_patches(frame: Matrix) -> bool:
-    """Whether most values fill much of their bounding box, unlike the levels of a spot."""
+    """Whether most pixels are of values that fill much of their bounding box, as objects do."""
     numbers = np.unique(frame, return_inverse=True)[1].reshape(frame.shape)
     areas = np.bincount(numbers.ravel())[1:]
     boxes = [
         np.prod([side.stop - side.start for side in box]) for box in ndimage.find_objects(numbers)
     ]
-    return bool(np.median(areas / boxes) > 0.3 and (frame.min() == 0 or len(areas) > 9))
+    return bool(
+        areas @ (areas > 0.2 * np.array(boxes)) > 0.5 * areas.sum()
+        and (frame.min() == 0 or len(areas) > 9)
+    )
 
 
 def are_masks(frames: Sequence[Matrix]) -> bool:

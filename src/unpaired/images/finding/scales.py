@@ -7,14 +7,15 @@ contrast: the peaks of noise count for little, and many spots outvote the one ce
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from unpaired._types import Matrix, Vector
-from unpaired.images.finding.filters import blur, shrink, trend
-from unpaired.images.finding.peaks import around, is_round, maxima
+from unpaired.images.finding.filters import BlockGrid, as_volume, convolve, shrink
+from unpaired.images.finding.peaks import around, round_maxima
 
 _FINEST = 0.6  # pixels: the narrowest blur
 _STANDS_OUT = 3.5  # standard deviations
@@ -51,10 +52,10 @@ def vote_on_scale(frames: Sequence[Matrix], least_noise: float) -> list[SpotGues
 
 def _without_spikes(frame: Matrix) -> Matrix:
     """A frame as a stack of planes, with each pixel held within the range of its neighbours."""
-    planes = frame.reshape(-1, *frame.shape[-2:])
+    planes = as_volume(frame)
     wide = np.pad(planes, ((0, 0), (1, 1), (1, 1)), "reflect")
     beside = wide[:, :-2, 1:-1], wide[:, 2:, 1:-1], wide[:, 1:-1, :-2], wide[:, 1:-1, 2:]
-    return planes.clip(np.minimum.reduce(beside), np.maximum.reduce(beside))
+    return np.minimum(np.maximum(planes, reduce(np.minimum, beside)), reduce(np.maximum, beside))
 
 
 def _extrema(planes: Matrix, least_noise: float) -> Iterator[Matrix]:
@@ -63,7 +64,7 @@ def _extrema(planes: Matrix, least_noise: float) -> Iterator[Matrix]:
     while factor == 1 or min(planes.shape[1:]) >= _SMALLEST_SIDE:
         # The first octave has four scales, so that the others need none near their pixels' size.
         blurs = _FINEST * np.sqrt(2) ** np.arange(0 if factor == 1 else 1, 6)
-        blurred = [blur(planes, (0, width, width)) for width in blurs]
+        blurred = [convolve(planes, (width, width), 1) for width in blurs]
         bands = [fine - coarse for fine, coarse in pairwise(blurred)]
         for k in range(factor > 1, len(bands) - 1):
             width = np.sqrt(blurs[k] * blurs[k + 1])
@@ -78,17 +79,17 @@ def _votes(
     band: Matrix, coarser: Matrix, finer: Matrix | None, width: float, least_noise: float
 ) -> tuple[Vector, Vector]:
     size, window = np.abs(band), _SURROUNDINGS * width
+    grid = BlockGrid(band.shape, (2.0, window, window))
     least = max(0.5 * float(size.mean()), _BAND_NORM * least_noise / float(width), 1e-30)
-    noise = np.maximum(trend(size, (2.0, window, window), 0), least)
-    noise *= np.float32(_STANDS_OUT * np.sqrt(np.pi / 2))
-    places = maxima(size, noise)
-    at = tuple(places.T)
-    signs, peak = np.sign(band[at]), size[at]
+    floors = _STANDS_OUT * np.sqrt(np.pi / 2) * np.maximum(grid.mean_size(band), least)
+    pixels, _, peak = round_maxima(size, floors, grid.factors)
+    at = tuple(pixels.T)
+    signs = np.sign(band[at])
     # The ring of opposite sign around a spot is no spot.
-    ring = np.array([(0, *step) for step in product((-1, 0, 1), repeat=2)])
+    ring = np.array(list(product((-1, 0, 1), repeat=2)))
     ring = np.concatenate([np.rint(ring * width * k).astype(np.int64) for k in (1.5, 2.5)])
-    good = (-signs[:, None] * around(band, places, ring)).max(axis=1) < 0.7 * peak
-    good &= (peak >= signs * coarser[at]) & is_round(size, places)
+    good = (-signs[:, None] * around(band, pixels, ring)).max(axis=1) < 0.7 * peak
+    good &= peak >= signs * coarser[at]
     if finer is not None:
         good &= peak > signs * finer[at]
-    return signs[good], np.log(peak[good].astype(float) / noise[at][good]) ** 2 + 1e-9
+    return signs[good], np.log(peak[good] / grid.at(floors, pixels[good])) ** 2 + 1e-9

@@ -1,0 +1,45 @@
+"""Frames as numbers to search, with the pixels that hold no measurement filled in."""
+
+import numpy as np
+from scipy import ndimage
+
+from unpaired._errors import InputError
+from unpaired._types import Matrix
+
+
+def filled(frame: Matrix) -> tuple[Matrix, Matrix | None]:
+    """A copy in single precision, and which of its pixels were blank, if any.
+
+    Blank pixels mirror the image beside them, so that they make no edge and have its noise.
+    """
+    with np.errstate(over="ignore"):
+        values = np.array(frame, np.float32, order="C")
+    if frame.dtype.kind == "f" and not np.abs(values).max() < 1e18:
+        blank = ~np.isfinite(frame)
+        if (np.abs(frame[~blank]) >= 1e18).any():
+            raise InputError(
+                "the images have values beyond 1e18. Scale them down, or make them NaN."
+            )
+    elif (blank := _padding(values)) is None:
+        return values, None
+    if blank.all():
+        return np.zeros_like(values), blank
+    pixels = np.array(np.nonzero(blank))
+    closest = ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True)
+    closest = closest[:, blank]
+    mirrored = tuple((2 * closest - pixels).clip(0, np.array(frame.shape)[:, None] - 1))
+    values[blank] = np.where(blank[mirrored], values[tuple(closest)], values[mirrored])
+    # A dead pixel or line does not spoil the spot on it.
+    return values, ndimage.binary_opening(blank, np.ones((1, 3, 3)[-frame.ndim :]))
+
+
+def _padding(values: Matrix) -> Matrix | None:
+    """The zeros that registration or a mask leaves at a corner, far below the image's ground."""
+    if values[..., :: values.shape[-2] - 1, :: values.shape[-1] - 1].all():
+        return None
+    sample = values.ravel()[::7]
+    lit = sample[sample != 0]
+    if len(lit) < 0.1 * len(sample):
+        return None
+    low, middle = np.quantile(lit, [0.01, 0.3])
+    return values == 0 if 0 < 2 * (middle - low) < low else None
