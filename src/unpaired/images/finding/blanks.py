@@ -42,4 +42,4 @@ def _padding(values: Matrix) -> Matrix | None:
     if len(lit) < 0.1 * len(sample):
         return None
     low, middle = np.quantile(lit, [0.01, 0.3])
-    return values == 0 if 0 < 2 * (middle - low) < low else None
+    return values == 0 if 0 < middle - low < low else None

@@ -11,7 +11,7 @@ from unpaired._types import Matrix, Vector
 from unpaired.images.finding.checks import content_of, false_peaks
 from unpaired.images.finding.detection import MAD_TO_DEVIATION, FrameFit, SpotModel
 from unpaired.images.finding.gaussians import SCALE, SCATTER
-from unpaired.images.finding.scales import SpotGuess, vote_on_scale
+from unpaired.images.finding.scales import SpotGuess, depth_of, vote_on_scale
 
 WIDTHS_IN_DIAMETER = 4.0  # the diameter at which a Gaussian has fallen to 1/e²
 _USUAL_WIDTH = 1.3  # pixels: tried if scale space shows nothing
@@ -43,13 +43,10 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
         step: the difference between neighbouring grey levels, or 0.
     """
     tried, floor = [], max(step / 12**0.5, _clipped_noise(frames))
-    for width, sign, _ in _guesses(frames, overrides, floor):
-        given = overrides.diameter
-        widths = np.broadcast_to(
-            width if given is None else np.divide(given, WIDTHS_IN_DIAMETER), frames[0].ndim
-        )
+    for guess in _guesses(frames, overrides, floor):
+        widths = _first_widths(frames, guess, overrides.diameter)
         threshold = overrides.threshold or SpotModel.threshold
-        model = SpotModel(sign, tuple(widths.tolist()), threshold=threshold, least_noise=floor)
+        model = SpotModel(guess.sign, widths, threshold=threshold, least_noise=floor)
         model, fits = _settled(frames, model, overrides, floor)
         tried.append((model, content_of(fits)))
         if tried[-1][1] == "spots":
@@ -86,6 +83,16 @@ def _guesses(frames: Sequence[Matrix], overrides: Overrides, floor: float) -> li
     width = np.ravel(overrides.diameter)[-1] / WIDTHS_IN_DIAMETER
     near = [guess for guess in guesses if width / 2 < guess.width < 2 * width]
     return usual[::-1] if near and near[0].sign < 0 else usual
+
+
+def _first_widths(
+    frames: Sequence[Matrix], guess: SpotGuess, diameter: float | Sequence[float] | None
+) -> tuple[float, ...]:
+    given = [guess.width] if diameter is None else np.ravel(diameter) / WIDTHS_IN_DIAMETER
+    if len(given) > 1:
+        return tuple(map(float, given))
+    guess = guess._replace(width=float(given[0]))
+    return (*([depth_of(frames, guess)] if frames[0].ndim == 3 else []), guess.width, guess.width)
 
 
 def _settled(
@@ -152,11 +159,11 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
         widths=tuple(widths.tolist()),
         spread=spread,
         threshold=threshold,
-        start=float(np.median(np.concatenate([fit.noise_ratios() for fit in fits])).clip(0.25, 1)),
+        start=float(np.median(np.concatenate([fit.noise_ratios() for fit in fits]))),
         least_noise=max(floor, _FAINTEST * float(np.median(energies)) ** 0.5),
         gain=max(float(np.median(((scatter - noise**2) / heights)[is_clear])), 0.0),
     )
-    return new if new.binning == model.binning else replace(new, gain=0.0)
+    return new if new.binning == model.binning else replace(new, start=None, gain=0.0)
 
 
 def _shape(

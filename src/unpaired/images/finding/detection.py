@@ -30,8 +30,10 @@ _HALO, _RINGS = 6.0, 0.01  # widths within which a real spot has rings, and thei
 _GROUP = 4  # the most spots in one fit
 _RESOLVED, _APART = 1.0, 2.2  # widths: the least distance of spots, if overlaps are split or not
 _ROUNDS = 10
-_SETTLED = 0.03  # the share of spots that a last round may still change
+_SETTLED = 0.05  # the share of spots that a last round may still change
 _MEAN_TO_DEVIATION = 1.2533  # for the absolute value of Gaussian noise
+_TROUGH, _ABOVE_TROUGH = 3.0, 1.6  # widths from an edge's ridge to its trough; a ratio of heights
+_COMPASS = np.column_stack([f(np.arange(8) * np.pi / 4) for f in (np.sin, np.cos)])
 _CROSS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 
 
@@ -44,7 +46,7 @@ class SpotModel:
         widths: a typical spot's standard deviation along each axis, in pixels.
         spread: the standard deviation of the logarithm of the spots' widths.
         threshold: the least signal-to-noise ratio of a whole spot.
-        start: the noise over its first estimate, in which the spots still pass for noise.
+        start: the noise over the pixels' roughness, which spots disturb little; None if unknown.
         least_noise: the noise that is assumed where the image shows less.
         gain: the variance that a unit of a spot's height adds to the noise under it.
         splits: whether a spot that is not round is taken for two.
@@ -54,7 +56,7 @@ class SpotModel:
     widths: tuple[float, ...]
     spread: float = 0.3
     threshold: float = 4.5
-    start: float = 0.5
+    start: float | None = None
     least_noise: float = 0.0
     gain: float = 0.0
     splits: bool = False
@@ -89,16 +91,19 @@ class FrameFit:
         background = smooth.detrend(self.residual)
         rounding = 1e-6 * float(np.abs(background).max())  # of single precision
         self._least_noise = max(model.least_noise, rounding, 1e-15)
-        scatter = self._grid.mean_size(self.residual)
-        self._remove_hot_pixels(_MEAN_TO_DEVIATION * scatter)
-        self._update_noise(scatter)
-        self._first_noise = self._noise
-        self._noise = np.maximum(model.start * self._noise, self._least_noise)
+        self._roughness = np.maximum(self._grid.roughness(self.residual), self._least_noise)
+        self._remove_hot_pixels()
+        if model.start is None:  # the spots still pass for noise, so the search starts lower
+            self._update_noise()
+            self._noise = np.maximum(0.5 * self._noise, self._least_noise)
+        else:
+            convolve(self.residual, self._blurred, 2, self.response)
+            self._noise = np.maximum(model.start * self._roughness, self._least_noise)
         self._add()
         for _ in range(_ROUNDS):
             background = smooth.detrend(self.residual, background)
             self._refit()
-            self._update_noise(self._grid.mean_size(self.residual))
+            self._update_noise()
             changed = self._remove() + self._add()
             split = self._split() if model.splits else 0  # which leaves the residual much the same
             if changed + split / 5 <= _SETTLED * len(self.spots) + 1:
@@ -109,8 +114,8 @@ class FrameFit:
         return self._grid.at(self._noise, places).astype(float)
 
     def noise_ratios(self) -> Vector:
-        """At each spot, the noise over its first estimate."""
-        return self._grid.at(self._noise / self._first_noise, self.places)
+        """At each spot, the noise over the roughness."""
+        return self._grid.at(self._noise / self._roughness, self.places)
 
     @property
     def variances(self) -> Vector:
@@ -136,24 +141,24 @@ class FrameFit:
         self.heights = self.spots[:, FLUX] / np.sqrt((2 * np.pi * squares).prod(axis=0))
         self.energies = self.heights * self.spots[:, FLUX] / 2 ** (self.residual.ndim / 2)
 
-    def _remove_hot_pixels(self, noise: Matrix) -> None:
+    def _remove_hot_pixels(self) -> None:
         """Level the pixels whose neighbours are far darker than any spot would leave them."""
-        image = self.residual
-        pixels, _, peaks = round_maxima(image, 4 * noise, self._grid.factors, by_plane=True)
+        image, noise = self.residual, self._roughness
+        pixels, _, peaks = round_maxima(image, 5 * noise, self._grid.factors, by_plane=True)
         values = around(image, pixels, np.concatenate([_CROSS, 2 * _CROSS]))
         beside, far = values[:, :4].mean(axis=1), values[:, 4:].mean(axis=1)
         narrow = np.exp(-0.5 / ((0.7 * self.widths[-1]) ** 2 + 1 / 12))  # its share beside its peak
         is_hot = beside - far + 2 * self._grid.at(noise, pixels) < 0.7 * narrow * (peaks - far)
         image[tuple(pixels[is_hot].T)] = beside[is_hot]
 
-    def _update_noise(self, scatter: Matrix) -> None:
+    def _update_noise(self) -> None:
         """Filter the residual, and estimate the noise of the response.
 
         The pixels' scatter shows precisely how the noise varies over the image, and the response
         shows how far it is correlated. Near edges and texture the response itself is the measure.
         """
         convolve(self.residual, self._blurred, 2, self.response)
-        scatter = np.maximum(scatter, 0.1 * self._least_noise)
+        scatter = np.maximum(self._grid.mean_size(self.residual), 0.1 * self._least_noise)
         pixels, blocks = _sample(self.residual.shape, self._grid.factors)
         ratios = np.abs(self.response.ravel()[pixels]) / scatter.ravel()[blocks]
         ratio = MAD_TO_DEVIATION * float(np.partition(ratios, len(ratios) // 2)[len(ratios) // 2])
@@ -169,7 +174,14 @@ class FrameFit:
         """The variance at places from the background, and from the light of other spots."""
         light = np.append(self.heights, 0.0)[others.T] * np.exp(-0.25 * distances.T**2)
         rings = _RINGS**2 * np.append(self.energies, 0.0)[others.T].max(axis=0)
-        return self.noise_at(places) ** 2 + self.model.gain * light.sum(axis=0) + rings
+        variances = self.noise_at(places) ** 2 + self.model.gain * light.sum(axis=0) + rings
+        if not len(self.spots):
+            return variances
+        # An edge leaves a trough beside its ridge. A spot must be well above the trough's depth.
+        ring = np.rint(_TROUGH * self._blurred[-1] * _COMPASS).astype(np.int64)
+        pixels = np.rint(places).astype(np.int64).clip(0, np.array(self.residual.shape) - 1)
+        depths = np.minimum(around(self.response, pixels, ring).min(axis=1), 0)
+        return np.maximum(variances, (_ABOVE_TROUGH * depths) ** 2 / self._price)
 
     def _try(self, groups: Indices, starts: Matrix, prices: Vector, variances: Vector) -> int:
         """Try moves. Numbers past the last spot are new spots. Returns how many were kept."""

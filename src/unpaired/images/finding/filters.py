@@ -15,6 +15,7 @@ from unpaired._types import Indices, Matrix, Vector
 
 _REACH = 3.0  # standard deviations at which a kernel is cut off
 _BLOCKS_IN_WIDTH = 1.3
+_VALUES, _SIZES, _ROUGHNESS = range(3)  # what blocks can average
 
 
 def as_volume(image: Matrix) -> Matrix:
@@ -42,10 +43,10 @@ def convolve(
     return out
 
 
-def shrink(image: Matrix, factors: Sequence[int], absolute: bool = False) -> Matrix:
-    """The means of blocks of pixels, or of their absolute values. The last may be smaller."""
+def shrink(image: Matrix, factors: Sequence[int], of: int = _VALUES) -> Matrix:
+    """The means over blocks of pixels. The last block of an axis may be smaller."""
     sums = np.zeros([-(-n // k) for n, k in zip(image.shape, factors, strict=True)], np.float32)
-    _average_blocks(as_volume(image), *(1, *factors)[-3:], absolute, as_volume(sums))
+    _average_blocks(as_volume(image), *(1, *factors)[-3:], of, as_volume(sums))
     return sums
 
 
@@ -61,7 +62,13 @@ class BlockGrid:
 
     def mean_size(self, image: Matrix) -> Matrix:
         """The local mean of the absolute value, for each block."""
-        blocks = shrink(image, self.factors, absolute=True)
+        return self._local_mean(shrink(image, self.factors, _SIZES))
+
+    def roughness(self, image: Matrix) -> Matrix:
+        """The standard deviation of white noise that has the image's local second differences."""
+        return self._local_mean(shrink(image, self.factors, _ROUGHNESS)) * (np.pi / 12) ** 0.5
+
+    def _local_mean(self, blocks: Matrix) -> Matrix:
         return _apply(blocks, [_local_mean(*axis) for axis in self._axes])
 
     def at(self, blocks: Matrix, places: Matrix) -> Vector:
@@ -165,7 +172,9 @@ def _convolve_planes(
     for z in range(depth):
         for y in range(height):
             for x in range(np.uint64(length)):
-                line[margin + x] = total[x] = 0.0
+                line[margin + x] = 0.0
+            for x in range(length):
+                total[x] = 0.0
             for row in range(max(y - rows, 0), min(y + rows + 1, height)):
                 weight = down[row - y + rows] * by_row[y]
                 for x in range(np.uint64(length)):
@@ -179,9 +188,7 @@ def _convolve_planes(
 
 
 @compiled
-def _average_blocks(
-    image: Matrix, deep: int, high: int, wide: int, absolute: bool, out: Matrix
-) -> None:
+def _average_blocks(image: Matrix, deep: int, high: int, wide: int, of: int, out: Matrix) -> None:
     depth, height, length = image.shape
     line = np.zeros(length, np.float32)
     for i in range(out.shape[0]):
@@ -189,14 +196,23 @@ def _average_blocks(
             rows = 0
             for z in range(i * deep, min((i + 1) * deep, depth)):
                 for y in range(j * high, min((j + 1) * high, height)):
-                    for x in range(length):
-                        value = abs(image[z, y, x]) if absolute else image[z, y, x]
-                        line[x] = line[x] + value if rows else value
                     rows += 1
+                    if of == _VALUES:
+                        for x in range(length):
+                            line[x] += image[z, y, x]
+                    elif of == _SIZES:
+                        for x in range(length):
+                            line[x] += abs(image[z, y, x])
+                    else:
+                        up, down = abs(y - 1), y + 1 if y + 1 < height else y - 1
+                        for x in range(length):
+                            value = image[z, y, x]
+                            line[x] += abs((value - image[z, up, x]) + (value - image[z, down, x]))
             for k in range(out.shape[2]):
                 first, last, total = k * wide, min((k + 1) * wide, length), 0.0
                 for x in range(np.uint64(first), np.uint64(last)):
                     total += line[x]
+                    line[x] = 0.0
                 out[i, j, k] = total / (rows * (last - first))
 
 

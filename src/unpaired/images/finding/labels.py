@@ -33,16 +33,15 @@ def _is_mask(frame: Matrix) -> bool:
 
 
 def _are_patches(frame: Matrix) -> bool:
-    """Whether most pixels are of values that fill much of their bounding box, as objects do."""
+    """Whether most values, with most of the pixels, fill much of their bounding box."""
     numbers = np.unique(frame, return_inverse=True)[1].reshape(frame.shape)
     areas = np.bincount(numbers.ravel())[1:]
     boxes = [
         np.prod([side.stop - side.start for side in box]) for box in ndimage.find_objects(numbers)
     ]
-    return bool(
-        areas @ (areas > 0.2 * np.array(boxes)) > 0.5 * areas.sum()
-        and (frame.min() == 0 or len(areas) > 9)
-    )
+    is_object = (areas > 0.2 * np.array(boxes)) & (areas > 2)
+    shares = is_object.mean(), areas @ is_object / areas.sum()
+    return bool(min(shares) > 0.5 and (frame.min() == 0 or len(areas) > 9))
 
 
 def are_masks(frames: Sequence[Matrix]) -> bool:

@@ -22,6 +22,7 @@ _STANDS_OUT = 3.5  # standard deviations
 _SURROUNDINGS = 10.0  # widths over which the fluctuations are measured
 _SMALLEST_SIDE = 12  # pixels of an octave's image
 _BAND_NORM = 0.11  # the mean size of unit white noise in a band, times the band's width
+_HALF_HEIGHT = 2.355  # a Gaussian's full width there, in standard deviations
 _ALIKE = 0.45  # in logarithm: widths this close vote together
 
 
@@ -48,6 +49,19 @@ def vote_on_scale(frames: Sequence[Matrix], least_noise: float) -> list[SpotGues
         guesses.append(SpotGuess(float(width), int(signs[chosen][0]), float(votes[chosen].sum())))
         logs, signs, votes = logs[~chosen], signs[~chosen], votes[~chosen]
     return guesses
+
+
+def depth_of(volumes: Sequence[Matrix], guess: SpotGuess) -> float:
+    """The spots' standard deviation along z, from the half heights of the strongest."""
+    found = []
+    for volume in volumes:
+        planes, width = guess.sign * _without_spikes(volume), guess.width
+        band = convolve(planes, (width, width), 1) - convolve(planes, (2 * width, 2 * width), 1)
+        pixels, _, peaks = round_maxima(band, np.full((1, 1, 1), 0.5 * band.max()), band.shape)
+        for (z, y, x), peak in zip(pixels[:100], peaks, strict=False):
+            ends = np.flatnonzero(np.r_[True, band[:, y, x] < peak / 2, True]) - 1
+            found.append(ends[ends > z][0] - ends[ends < z][-1] - 1 if peak > 0 else 1)
+    return float(np.median(found)) / _HALF_HEIGHT if found else guess.width
 
 
 def _without_spikes(frame: Matrix) -> Matrix:
