@@ -290,6 +290,15 @@ def _cautions(
     cautions = []
     if survey.content == "texture":
         cautions.append(_texture(stack.name))
+    elif survey.content == "spikes":
+        cautions.append(
+            advice(
+                f"the spots in {stack.name} are single pixels, so they are probably hot pixels or "
+                "noise, and cannot be placed within a pixel. If there are wider spots, give their ",
+                Option("diameter"),
+                ".",
+            )
+        )
     elif survey.content == "noise":
         cautions.append(
             f"the spots in {stack.name} are so few that noise could give them. Look at them in "

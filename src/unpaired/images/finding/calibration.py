@@ -1,6 +1,6 @@
 """Learning a movie's `SpotModel` from a sample of its frames."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,20 +11,20 @@ from unpaired._types import Matrix, Vector
 from unpaired.images.finding.checks import content_of, false_peaks
 from unpaired.images.finding.detection import MAD_TO_DEVIATION, FrameFit, SpotModel
 from unpaired.images.finding.gaussians import SCALE, SCATTER
-from unpaired.images.finding.scales import SpotGuess, depth_of, vote_on_scale
+from unpaired.images.finding.scales import SpotGuess, depth_of, strongest_scale, vote_on_scale
 
 WIDTHS_IN_DIAMETER = 4.0  # the diameter at which a Gaussian has fallen to 1/e²
 _USUAL_WIDTH = 1.3  # pixels: tried if scale space shows nothing
-_GUESSES = 3
+_GUESSES, _FEWEST_VOTES = 3, 0.3
 _NARROWEST = 0.35  # pixels: the place of a narrower spot cannot be told within its pixel
 _LEAST_SPREAD = 0.07  # of the logarithms of widths
 _FALSE_SHARE = 0.002  # of the spots, that noise alone may give
-_THRESHOLDS = np.arange(4.0, 7.0, 0.05)
+_THRESHOLDS = np.arange(40, 70) / 10
 _FAINTEST = 0.005  # of a typical spot's signal: the least noise that is assumed
 _PASSES = 6
 _ENOUGH_SPOTS = 500  # to estimate widths from
 _CLOSE, _NEAR = 3.0, (4.0, 9.0)  # widths: two spots make one peak; a ring that gives their density
-_PREFERRED = ("spots", "texture", "spikes", "noise")
+_PREFERRED = ("texture", "spikes", "noise")
 
 
 class Overrides(NamedTuple):
@@ -47,11 +47,14 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
         widths = _first_widths(frames, guess, overrides.diameter)
         threshold = overrides.threshold or SpotModel.threshold
         model = SpotModel(guess.sign, widths, threshold=threshold, least_noise=floor)
-        model, fits = _settled(frames, model, overrides, floor)
-        tried.append((model, content_of(fits)))
-        if tried[-1][1] == "spots":
-            break
-    return min(tried, key=lambda result: _PREFERRED.index(result[1]))
+        settled, fits = _settled(frames, model, overrides, floor)
+        content = content_of(fits, frames)
+        if content == "spots":
+            return settled, content
+        if content == "noise":  # a few peaks of noise teach nothing
+            settled = replace(model, threshold=_threshold(fits, 0, overrides))
+        tried.append((settled, content))
+    return min(tried[::-1], key=lambda result: _PREFERRED.index(result[1]))
 
 
 def _clipped_noise(frames: Sequence[Matrix]) -> float:
@@ -72,17 +75,21 @@ def _clipped_noise(frames: Sequence[Matrix]) -> float:
     return float(np.quantile(lone, 0.8)) if len(lone) > 0.003 * pixels else 0.0
 
 
-def _guesses(frames: Sequence[Matrix], overrides: Overrides, floor: float) -> list[SpotGuess]:
+def _guesses(frames: Sequence[Matrix], overrides: Overrides, floor: float) -> Iterator[SpotGuess]:
     signs = {"bright": [1], "dark": [-1], None: [1, -1]}[overrides.polarity]
-    usual = [SpotGuess(_USUAL_WIDTH, sign, 0.0) for sign in signs]
-    if overrides.diameter is not None and overrides.polarity:
-        return usual
-    guesses = [guess for guess in vote_on_scale(frames, floor) if guess.sign in signs]
     if overrides.diameter is None:
-        return guesses[:_GUESSES] + usual[:1]
-    width = np.ravel(overrides.diameter)[-1] / WIDTHS_IN_DIAMETER
-    near = [guess for guess in guesses if width / 2 < guess.width < 2 * width]
-    return usual[::-1] if near and near[0].sign < 0 else usual
+        voted = [
+            g for g in vote_on_scale(frames, floor) if g.sign in signs and g.votes > _FEWEST_VOTES
+        ]
+        yield from voted[:_GUESSES]
+        yield from (guess for guess in strongest_scale(frames[0]) if guess.sign in signs)
+        yield SpotGuess(_USUAL_WIDTH, signs[0], 0.0)
+        return
+    width = float(np.ravel(overrides.diameter)[-1] / WIDTHS_IN_DIAMETER)
+    if overrides.polarity is None:
+        near = [g for g in vote_on_scale(frames, floor) if width / 2 < g.width < 2 * width]
+        signs = signs[:: near[0].sign if near else 1]
+    yield from (SpotGuess(width, sign, 0.0) for sign in signs)
 
 
 def _first_widths(
@@ -140,10 +147,15 @@ def _close_pairs(fits: list[FrameFit]) -> tuple[float, float]:
     return counts[0], (counts[2] - counts[1] + 1) * volumes[0] / (volumes[2] - volumes[1])
 
 
+def _threshold(fits: list[FrameFit], count: int, overrides: Overrides) -> float:
+    """The lowest at which noise gives next to none of the spots."""
+    allowed = false_peaks(fits, _THRESHOLDS) <= _FALSE_SHARE * max(count, 5)
+    return overrides.threshold or float(_THRESHOLDS[allowed.argmax() if allowed.any() else -1])
+
+
 def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> SpotModel:
     model = fits[0].model
-    allowed = false_peaks(fits, _THRESHOLDS) <= _FALSE_SHARE * max(_count(fits), 5)
-    threshold = overrides.threshold or float(_THRESHOLDS[allowed.argmax() if allowed.any() else -1])
+    threshold = _threshold(fits, _count(fits), overrides)
     if not _count(fits):
         return replace(model, threshold=threshold)
     heights = np.concatenate([fit.heights for fit in fits])

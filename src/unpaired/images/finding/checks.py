@@ -1,13 +1,20 @@
 """Whether the spots can be trusted: are they spots at all, and are their places unbiased."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from unpaired._types import Matrix, Vector
 from unpaired.images.finding.detection import FrameFit
+from unpaired.images.finding.gaussians import SCALE
+from unpaired.images.finding.peaks import nearest
 
 _SPIKE = 0.42  # pixels: a narrower spot has over half of its light in one pixel
+_USUAL_THRESHOLD = 4.5
+_TEXTURED = 1.8  # the noise at the spots' scale, over that of uncorrelated pixels; JPEG gives less
+_RIDGE = 1.5  # a difference of squared widths that no round or blurred particle has
+_TOUCHING = 4.0  # widths
 _LOCKED = 0.2  # a modulation that biases places by 0.03 pixels
 _MOST_ERROR = 0.1  # that of a hundred sites; fewer may just lie in a regular array
 
@@ -63,10 +70,53 @@ def false_peaks(fits: list[FrameFit], threshold: Vector | float) -> Vector:
     return cells * polynomial * np.exp(-(z**2) / 2) / (2 * np.pi) ** ((len(widths) + 1) / 2)
 
 
-def content_of(fits: list[FrameFit]) -> str:
+def content_of(fits: list[FrameFit], frames: Sequence[Matrix]) -> str:
     """What a sample of frames shows: "spots", "texture", "spikes" of one pixel, or "noise"."""
-    model = fits[0].model
-    count, chance = sum(len(fit.spots) for fit in fits), false_peaks(fits, model.threshold)
-    if count <= chance + 3 * np.sqrt(chance):
+    threshold = max(fits[0].model.threshold, _USUAL_THRESHOLD)
+    ratios = np.concatenate([np.sqrt(fit.energies) / fit.noise_at(fit.places) for fit in fits])
+    # The tails of real noise are heavier than a Gaussian's, so the spots must be well past chance.
+    are_many = len(ratios) > 3 * false_peaks(fits, fits[0].model.threshold) + 4
+    if np.median([fit.correlation for fit in fits]) > _TEXTURED:
+        if not len(ratios) or np.median(ratios) < 2 * threshold or _elongation(fits) > _RIDGE:
+            return "texture"
+    elif not (are_many or (ratios > 2.5 * threshold).any()):
         return "noise"
-    return "spikes" if model.widths[-1] < _SPIKE else "spots"
+    if _are_spikes(fits, frames):
+        return "spikes"
+    return "texture" if _share_in_chains(fits) > 0.5 else "spots"
+
+
+def _elongation(fits: list[FrameFit]) -> float:
+    excess = np.concatenate([fit.elongations() for fit in fits])
+    return float(np.median(np.ptp(np.linalg.eigvalsh(excess), axis=1)))
+
+
+def _are_spikes(fits: list[FrameFit], frames: Sequence[Matrix]) -> bool:
+    """Whether the spots are single pixels, of the camera or of noise with heavy tails.
+
+    Real spots make pixels more like their neighbours than like the pixels beyond those.
+    """
+    width = fits[0].model.widths[-1]
+    if not _SPIKE < width < 1:
+        return width <= _SPIKE
+    likeness = 0.0
+    for frame in frames[: len(fits)]:
+        steps = np.diff(frame, axis=-2).astype(float)
+        likeness += np.sum((steps[..., 1:, :] + steps[..., :-1, :]) ** 2) / 2
+        likeness -= np.sum(steps[..., 1:, :] ** 2 + steps[..., :-1, :] ** 2) / 4
+    near, far = np.exp(-np.array([1, 4]) / (4 * (width**2 + 1 / 12)))
+    return bool(likeness < 0.3 * (near - far) * sum(fit.energies.sum() for fit in fits))
+
+
+def _share_in_chains(fits: list[FrameFit]) -> float:
+    """The share of spots that touch their two nearest on opposite sides, as along a fibre."""
+    in_chains = []
+    for fit in fits:
+        places = fit.places / fit.widths
+        distances, others = nearest(places, places, 3, 3 * _TOUCHING)
+        scales = np.exp(fit.spots[:, SCALE])
+        touches = (distances < _TOUCHING * (scales[:, None] + scales[others]) / 2).all(axis=1)
+        first, second = (places[others[:, k]] - places for k in (1, 2))
+        lengths = np.where(touches, distances[:, 1] * distances[:, 2], 0)
+        in_chains.append(touches & ((first * second).sum(axis=1) < -0.6 * lengths))
+    return float(np.concatenate(in_chains).mean())

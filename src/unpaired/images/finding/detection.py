@@ -29,6 +29,8 @@ _OVERLAP = 4.0  # widths within which spots are fitted together
 _HALO, _RINGS = 6.0, 0.01  # widths within which a real spot has rings, and their relative strength
 _GROUP = 4  # the most spots in one fit
 _RESOLVED, _APART = 1.0, 2.2  # widths: the least distance of spots, if overlaps are split or not
+_LOW_START = 0.35  # of the first noise estimate: a lattice of spots peaks at only twice its mean
+_CROWDED = 0.25  # the share of the image under spots from which the background is slow to settle
 _ROUNDS = 10
 _SETTLED = 0.05  # the share of spots that a last round may still change
 _MEAN_TO_DEVIATION = 1.2533  # for the absolute value of Gaussian noise
@@ -95,14 +97,16 @@ class FrameFit:
         self._remove_hot_pixels()
         if model.start is None:  # the spots still pass for noise, so the search starts lower
             self._update_noise()
-            self._noise = np.maximum(0.5 * self._noise, self._least_noise)
+            self._noise = np.maximum(_LOW_START * self._noise, self._least_noise)
         else:
             convolve(self.residual, self._blurred, 2, self.response)
             self._noise = np.maximum(model.start * self._roughness, self._least_noise)
         self._add()
         for _ in range(_ROUNDS):
-            background = smooth.detrend(self.residual, background)
-            self._refit()
+            covered = len(self.spots) * (4 * np.pi * self._blurred**2).prod() ** 0.5
+            for _ in range(2 if covered > _CROWDED * self.residual.size else 1):
+                background = smooth.detrend(self.residual, background)
+                self._refit()
             self._update_noise()
             changed = self._remove() + self._add()
             split = self._split() if model.splits else 0  # which leaves the residual much the same

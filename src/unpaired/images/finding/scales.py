@@ -4,6 +4,8 @@ A Gaussian spot of width σ is an extremum, in place and in scale, of the differ
 at about σ (Lindeberg, Int. J. Comput. Vis. 30, 79, 1998). Each extremum that stands out from the
 fluctuations around it votes for its scale and its sign. A vote is the squared logarithm of that
 contrast: the peaks of noise count for little, and many spots outvote the one cell that holds them.
+
+Spots that are closely packed do not stand out. They show as a scale with more power than the next.
 """
 
 from collections.abc import Iterator, Sequence
@@ -51,6 +53,22 @@ def vote_on_scale(frames: Sequence[Matrix], least_noise: float) -> list[SpotGues
     return guesses
 
 
+def strongest_scale(frame: Matrix) -> list[SpotGuess]:
+    """Guesses for closely packed spots: both signs at the highest peak of power, if any."""
+    widths, powers, skews = np.transpose(
+        [
+            (w * factor, np.mean(band**2), np.mean(band.astype(float) ** 3))
+            for factor, w, band, _, _ in _bands(as_volume(frame))
+        ]
+    )
+    is_peak = (powers[1:-1] > powers[:-2]) & (powers[1:-1] > powers[2:])
+    if not is_peak.any():
+        return []
+    best = (powers[1:-1] * is_peak).argmax() + 1
+    signs = (1, -1) if skews[best] >= 0 else (-1, 1)
+    return [SpotGuess(float(widths[best]), sign, 0.0) for sign in signs]
+
+
 def depth_of(volumes: Sequence[Matrix], guess: SpotGuess) -> float:
     """The spots' standard deviation along z, from the half heights of the strongest."""
     found = []
@@ -72,21 +90,25 @@ def _without_spikes(frame: Matrix) -> Matrix:
     return np.minimum(np.maximum(planes, reduce(np.minimum, beside)), reduce(np.maximum, beside))
 
 
-def _extrema(planes: Matrix, least_noise: float) -> Iterator[Matrix]:
-    """Rows of widths, signs and votes, for two scales in each octave."""
+def _bands(planes: Matrix) -> Iterator[tuple[int, float, Matrix, Matrix, Matrix | None]]:
+    """For two scales in each octave: the binning, the width, the band, the next and the last."""
     factor = 1
     while factor == 1 or min(planes.shape[1:]) >= _SMALLEST_SIDE:
         # The first octave has four scales, so that the others need none near their pixels' size.
         blurs = _FINEST * np.sqrt(2) ** np.arange(0 if factor == 1 else 1, 6)
-        blurred = [convolve(planes, (width, width), 1) for width in blurs]
+        blurred = (convolve(planes, (width, width), 1) for width in blurs)
         bands = [fine - coarse for fine, coarse in pairwise(blurred)]
         for k in range(factor > 1, len(bands) - 1):
-            width = np.sqrt(blurs[k] * blurs[k + 1])
-            signs, votes = _votes(
-                bands[k], bands[k + 1], bands[k - 1] if k else None, width, least_noise / factor
-            )
-            yield np.array([np.full(len(signs), width * factor), signs, votes])
+            width = float(np.sqrt(blurs[k] * blurs[k + 1]))
+            yield factor, width, bands[k], bands[k + 1], bands[k - 1] if k else None
         planes, factor = shrink(planes, (1, 2, 2)), 2 * factor
+
+
+def _extrema(planes: Matrix, least_noise: float) -> Iterator[Matrix]:
+    """Rows of widths, signs and votes."""
+    for factor, width, band, coarser, finer in _bands(planes):
+        signs, votes = _votes(band, coarser, finer, width, least_noise / factor)
+        yield np.array([np.full(len(signs), width * factor), signs, votes])
 
 
 def _votes(
