@@ -17,6 +17,7 @@ BAND_TILES = 2**16
 
 _CARRIED = 1e-4  # tiles under this share of their rows' mass are not carried to finer anchors
 _DENSE = 400  # anchors
+_JUMPS = 0.01  # of the particles of a closed system; a few steps of EM find the true share
 _SEEN = 0.25  # of its weight; a fold that held less of an anchor knows little of it
 
 
@@ -108,15 +109,16 @@ def evened(coupling: Coupling) -> Coupling:
 
 
 def with_jumps(coupling: Coupling) -> Coupling:
-    """A start in which some of the particles that leave are those that enter elsewhere.
+    """A start with room for far jumps, which a local law lacks and EM could not revive.
 
-    A local law knows no far jumps, and EM cannot revive what has no mass. Both explanations get
-    half, unless the anchors are too many to lay out densely: then the motion is sharp.
+    In an open system, half of the particles that leave become those that enter elsewhere. Where
+    the anchors are too many to lay out densely, the motion is sharp and the start stays as it is.
     """
     source, target, lone = coupling.source, coupling.target, coupling.unmatched
-    if lone is None or source.width * target.width > _DENSE**2:
+    if source.width * target.width > _DENSE**2:
         return coupling
     jumps = independent_coupling(source, target)
+    lone = lone or Unmatched(2 * _JUMPS * source.weights, 2 * _JUMPS * target.weights)
     rows, width = tile_rows(jumps.support), target.width // WIDTH
     exits, entries = lone.exits.reshape(-1, WIDTH), lone.entries.reshape(-1, WIDTH)
     share = 0.5 * min(exits.sum(), entries.sum()) / (exits.sum() * entries.sum() + 1e-300)
@@ -125,7 +127,7 @@ def with_jumps(coupling: Coupling) -> Coupling:
     left = Unmatched(
         lone.exits * (1 - share * entries.sum()), lone.entries * (1 - share * exits.sum())
     )
-    return replace(jumps, tiles=tiles, unmatched=left)
+    return replace(jumps, tiles=tiles, unmatched=coupling.unmatched and left)
 
 
 def merged(fits: Sequence[Coupling], source: Kernel, target: Kernel) -> Coupling:
