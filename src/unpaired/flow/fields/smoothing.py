@@ -128,9 +128,6 @@ class SplineField:
         return variance
 
 
-Field = SplineField
-
-
 class Window:
     """The normal equations of the samples near one knot, to be solved at any penalty."""
 

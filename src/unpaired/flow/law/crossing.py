@@ -9,7 +9,7 @@ from unpaired.flow.pairing.forecast import Forecast
 _SAMPLE = 2000
 _LEAST_LINKS = 40  # in each stream
 _LEAST_SHARE = 0.04
-_APART = 3.0  # standard deviations between two streams; under 2 their sum has a single peak
+APART = 3.0  # standard deviations between two streams; under 2 their sum has a single peak
 _TAIL_OFFSET = 0.3  # of the tail's standard deviation
 _WORTH = 0.05  # the gain in log-likelihood for each link
 
@@ -76,7 +76,7 @@ def _two_clusters(
         covariances = (centred * parts[:, :, None]).transpose(0, 2, 1) @ centred
         covariances = covariances / shares[:, None, None] + floor
         gap = means[1] - means[0]
-        if step > 2 and gap @ np.linalg.solve(covariances.mean(axis=0), gap) < _APART**2:
+        if step > 2 and gap @ np.linalg.solve(covariances.mean(axis=0), gap) < APART**2:
             return None
         logs = _log_densities(values, shares, means, covariances)
         second = np.exp(logs[1] - np.logaddexp(*logs))

@@ -10,20 +10,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import pandas as pd
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.fields.smoothing import Layer, SplineField
 from unpaired.flow.fields.splines import Lattice
 from unpaired.flow.law.stream import Stream, StreamFit
 from unpaired.flow.movie import Links, Movie
+from unpaired.geometry.grids import cell_keys
 from unpaired.inference.patches import totals_by
-from unpaired.inference.rivals import DECISIVE, score_error
 
 _LEAST_FACTOR = 0.25  # errors may cancel along a track, but the bias of smoothing does not
 _LEAST_INFORMATION = 0.5
-_SAMPLE, _NEIGHBOURS = 6000, 10  # sources, and the pairs that each gives
-_RANGES = (0.25, 0.5, 1.0, 2.0)  # in spacings: over which residuals may be alike
+_SAMPLE, _MOST_RESIDUALS = 5000, 15_000  # sources: for a median, and for a covariance of 1%
+_FINEST_CELL, _LEAST_PAIRS = 0.2, 50  # in spacings, and over all cells
+_FEW_CELLS = 100  # a chance covariance in so few widens an error at most a few times
+_FINE_LEAD = 2.5  # standard errors: the usual two, and a half for trying several sizes
 _MOST_KNOTS = 64
 _CLEAR, _SURE = 0.99, 0.9  # chances: of not meeting an edge, and of a link being right
 
@@ -96,14 +98,10 @@ def _hidden_layers(movie: Movie, found: _Residuals, leverage: float, scale: floa
     Leaving a link out takes twice the `leverage` off the covariance, and the posterior variance
     makes up for half of that.
     """
-    count, spacing = len(found.times), movie.extent.spacing
-    stacked = np.column_stack([found.points / spacing, 100 * max(_RANGES) * found.times])
-    runs = np.array_split(np.arange(count), 6)
-    together = _covariance(found, stacked, np.concatenate([r[: _SAMPLE // 6] for r in runs]))
-    steady, knots = together, min(len(np.unique(movie.frames)), _MOST_KNOTS)
+    knots = min(len(np.unique(movie.frames)), _MOST_KNOTS)
+    steady = together = _covariance(movie, found, True)
     if knots > 1:
-        strip = np.flatnonzero(np.argsort(np.argsort(found.points[:, 0] % (4 * spacing))) < _SAMPLE)
-        steady = _covariance(found, found.points / spacing, strip, across_frames=True)
+        steady = _covariance(movie, found, False)
     changing = together - steady
     parts = [(steady + leverage * (steady > 0), np.inf, 1)]
     if changing > 0:
@@ -115,31 +113,43 @@ def _hidden_layers(movie: Movie, found: _Residuals, leverage: float, scale: floa
     ]
 
 
-def _covariance(
-    found: _Residuals, places: Matrix, rows: Indices, across_frames: bool = False
-) -> float:
-    """That of two particles' residuals as their distance goes to 0, or 0 unless it is decisive."""
-    rows = rows[found.weights[rows] > 0.5]
-    if len(rows) <= _NEIGHBOURS:
-        return 0.0
-    distances, others = KDTree(places[rows]).query(places[rows], _NEIGHBOURS + 1)
-    others, values = (
-        rows[others],
-        (found.scores / np.maximum(found.weights, 0.5)[:, None]).clip(-3, 3),
-    )
-    products = np.einsum("nd,nkd->nk", values[rows], values[others]) / values.shape[1]
-    usable = found.particles[others] != found.particles[rows, None]
-    if across_frames:
-        usable &= found.times[others] != found.times[rows, None]
-    else:
-        usable &= found.sure[others] | found.sure[rows, None]
-    patches, best = np.arange(len(rows)) * 40 // len(rows), (DECISIVE + 0.5, 0.0)
-    for reach in _RANGES:  # the half is for trying four
-        kernel = usable * np.exp(-np.minimum((distances / reach) ** 2, 50))
-        sums, sizes = totals_by(patches, [(kernel * v).sum(1) for v in (products, kernel)], 40)
-        if sizes.sum() > _NEIGHBOURS:
-            best = max(best, (sums.sum() / (score_error(sums) + 1e-300), sums.sum() / sizes.sum()))
-    return min(best[1], 1.0)
+def _covariance(movie: Movie, found: _Residuals, one_frame: bool) -> float:
+    """The largest covariance between residuals in one cell that stands out, over sizes of cell.
+
+    It is that of different particles in `one_frame`, or else in different frames. In large cells
+    one standard error is enough: a field that just failed to be resolved has not lost.
+    """
+    rows = np.flatnonzero(found.weights > 0.5)
+    rows = rows[max(len(rows) - _MOST_RESIDUALS, 0) // 2 :][:_MOST_RESIDUALS]
+    values = (found.scores[rows] / found.weights[rows, None]).clip(-3, 3)
+    frames, particles = (pd.factorize(a[rows])[0] for a in (found.times, found.particles))
+    extent, best, width = movie.extent, 0.0, movie.extent.size.max() / 2
+    while width > _FINEST_CELL * extent.spacing and len(rows) > 1:
+        places = pd.factorize(cell_keys(found.points[rows] / width))[0]
+        cells = pd.factorize(places * len(rows) + frames * one_frame)[0]
+        if one_frame:  # two doubtful sources may hold parts of each other's steps
+            left_out = [np.where(found.sure[rows], np.arange(len(rows)), len(rows))]
+        else:
+            left_out = [frames, particles]
+        whole = _products(values, cells, 0 * cells)
+        sums, pairs = whole - sum(_products(values, cells, parts) for parts in left_out)
+        if not one_frame:
+            sums, pairs = np.array([sums, pairs]) + _products(values, cells, np.arange(len(rows)))
+        if pairs.sum() > _LEAST_PAIRS:
+            few = places.max() < _FEW_CELLS
+            error = np.sqrt(2 * pairs.sum() / movie.dimension) * np.mean(values**2)
+            if sums.sum() > (error if few else _FINE_LEAD * max(error, np.sqrt(sums @ sums))):
+                best = max(best, sums.sum() / pairs.sum())
+        width /= 2
+    return min(best, 1.0)
+
+
+def _products(values: Matrix, cells: Indices, parts: Indices) -> Matrix:
+    """In each cell, the sum of the products over all pairs within one part, and their number."""
+    groups, keys = pd.factorize(cells * (len(cells) + 1) + parts)
+    squares = np.mean([np.bincount(groups, axis) ** 2 for axis in values.T], axis=0)
+    sums = np.array([squares, np.bincount(groups) ** 2])
+    return totals_by(keys // (len(cells) + 1), sums, cells.max() + 1)
 
 
 def _summed_squares(scores: Matrix, labels: Indices) -> float:

@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from unpaired._progress import Progress, silent
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.flow.law.crossing import split_links
+from unpaired.flow.law.crossing import APART, split_links
 from unpaired.flow.law.errors import with_honest_errors
 from unpaired.flow.law.last_step import likeliest_arrivals, seen_given_past, use_last_steps
 from unpaired.flow.law.stream import FIELDS, Stream, StreamData, refit, uniform_stream, without_tail
@@ -69,7 +69,7 @@ class LawFit:
         self.movie, self.zones, self._client = movie, zones, client
         self.name, self.links, self._obvious, complete = start
         self.appearance: Appearance | None = None
-        self._rise = np.inf
+        self._rise, self._peak = np.inf, cast("LawFit | None", None)
         self.fits, self.turnover = (
             [uniform_stream(movie, start.links)],
             Turnover.guess(movie, complete),
@@ -127,6 +127,13 @@ class LawFit:
         """The number of the largest stream."""
         return int(np.argmax([fit.forecast.shares.sum() for fit in self.fits]))
 
+    def overlap(self, first: int, second: int) -> bool:
+        """Whether two streams mostly have the same mean step, within the narrower one's scatter."""
+        one, other = self.fits[first].forecast, self.fits[second].forecast
+        squares = ((one.means - other.means) ** 2).sum(axis=1)
+        near = squares < APART**2 * np.minimum(one.variances, other.variances)
+        return bool(np.average(near, weights=one.shares * other.shares + 1e-300) > 0.5)
+
     def linked(self) -> Vector:
         """Each source's chance of having a link."""
         return np.bincount(self.links.sources, self.links.probabilities, len(self.movie.sources))
@@ -162,12 +169,14 @@ class LawFit:
 
         It gives up early if the merit rises too slowly to get `above` a rival's.
         """
-        count, peak = len(self.movie.sources), None
+        count, peak, given_up = len(self.movie.sources), self._peak, False
         while self.steps < most and not self.converged and self.links.probabilities.sum() > 1:
             if self.merit + _PATIENCE * max(self._rise, 0) < above:
+                given_up = True
                 break
             progress("Fitting the flow", 1 - 0.7**self.steps)
             gain, peak = self.gain, peak if peak and peak.gain > self.gain else copy.copy(self)
+            peak._peak = None
             choose = gain - self._chosen_at > _STALE * max(count, abs(gain))
             choose &= not self._rough or self._chosen_at == -np.inf
             if choose:
@@ -181,14 +190,16 @@ class LawFit:
             still = self._obvious and ample and self._rise < _STALE * max(count, gain)
             self.converged = (still or (level and not choose)) and not self._shed_tails()
         # Forecasts leave each link out, so a step can go downhill.
-        if self.converged and peak and peak.gain > self.gain + _STALE * count:
-            vars(self).update(vars(peak), converged=True)
+        self._peak = None if self.converged or given_up else peak
+        if self._peak is None and peak and peak.gain > self.gain + _STALE * count:
+            vars(self).update(vars(peak), converged=True, _peak=None)
 
     def with_stream(self, name: str, links: Links, replaced: Sequence[int] = ()) -> "LawFit":
         """A copy whose last stream starts from these links, in place of the `replaced` streams."""
         more, parts = copy.copy(self), self.stream_links()
         kept = [k for k in range(len(parts)) if k not in replaced]
-        evidence = self._evidence([*(parts[k] for k in kept), links])
+        free = 1 - 0.99 * np.bincount(links.sources, links.probabilities, len(self.movie.sources))
+        evidence = self._evidence([*(_part(parts[k], free[parts[k].sources]) for k in kept), links])
         first = evidence[-1]._replace(posterior=False)
         fits = [
             *(self.fits[k] for k in kept),
@@ -196,7 +207,7 @@ class LawFit:
         ]
         more.fits = [refit(fit, own, ()) for fit, own in zip(fits, evidence, strict=True)]
         more.name, more._tail_trials, more._rise = name, _TAIL_TRIALS, np.inf
-        more.turnover, more._pairing = Turnover.guess(self.movie), None
+        more.turnover, more._pairing, more._peak = Turnover.guess(self.movie), None, None
         more.steps, more.converged, more._chosen_at, more._obvious = 0, False, -np.inf, False
         more._expect()
         more._shed_tails()
@@ -286,7 +297,10 @@ class LawFit:
             self.turnover.walls,
             self._pairing is not None,
         )
-        return [StreamData(self.movie, part, *facts, self._repeats) for part in parts]
+        return [
+            StreamData(self.movie, part, *facts, self._repeats, self.zones.spacing)
+            for part in parts
+        ]
 
     def _maximise(self, choose: tuple[str, ...]) -> None:
         parts = self.stream_links()

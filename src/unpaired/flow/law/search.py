@@ -17,6 +17,7 @@ from unpaired.flow.law.contest import Contest, share_in_common
 from unpaired.flow.law.estimation import LEAST_LINKS, LawFit
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.starts import PATTERNS, PLAIN, Start, plain_assignment, starts_of
+from unpaired.flow.pairing.votes import stuck_links
 from unpaired.flow.pairing.zones import Zones
 from unpaired.inference.rivals import DECISIVE
 
@@ -24,6 +25,7 @@ _MOST_STEPS, _REST_STEPS, _ROUGH_STEPS = 40, 8, 2
 _TRIAL_STEPS = 2  # that every rival gets
 _EXPLAINED = 0.6  # the share of sure links at which only an alias could do as well
 _SAME = 0.5  # the share of links that two fits of one motion have in common
+_NOTHING_NEW = 0.8  # ... and that first links must not have in common with a fit, to be tried
 _SMALLEST_STREAM = 0.02  # of the points
 _EXCERPT = 2000  # points that are left, among which a stream of a tenth stands out
 _WORTH_A_LINK = np.log(2)  # the gain at which a link is twice as likely as a chance pair
@@ -46,9 +48,11 @@ def estimate_law(
     aliases: list[tuple[LawFit, float]] = []
     if not rough:
         best, aliases = _among_aliases(best, contest, most)
-    # Another start may have found another stream.
-    for other in sorted(fits, key=lambda fit: -fit.merit):
-        if other.merit > 0 and _differ(other, best):
+    if not rough and (still := stuck_links(best.movie, best.weights.forecasts)) is not None:
+        best = _extended(best, still, contest, most) or best
+    # Another start may have found another stream, unless the points are ordered.
+    for other in sorted(fits, key=lambda fit: -fit.merit) if not aliases else ():
+        if other.merit > _WORTH_A_LINK * other.linked().sum() and _differ(other, best):
             best = _extended(best, other.stream_links()[other.main], contest, most) or best
     for _ in range(0 if rough and _explained(best) else _MOST_ROUNDS):
         extended = (_extended(best, links, contest, most) for links in _motions_of_the_rest(best))
@@ -77,7 +81,7 @@ def _fit_starts(movie: Movie, client: Any, rough: bool, most: int) -> list[LawFi
 
     for start in starts_of(movie, zones, thorough=not rough):
         known = (share_in_common(start.links, fit.links, len(movie.targets)) for fit in fits)
-        if start.complete or max(known, default=0) < 0.8:
+        if start.complete or max(known, default=0) < _NOTHING_NEW:
             enter(start)
         if (
             _explained(fits[-1])
@@ -91,7 +95,11 @@ def _fit_starts(movie: Movie, client: Any, rough: bool, most: int) -> list[LawFi
         for start in filter(None, [plain_assignment(movie)]):
             enter(start)
     for fit in sorted(fits, key=lambda fit: -fit.merit) if len(fits) > 1 else ():
-        fit.improve(most, above=max([0.0, *(other.merit for other in fits if other is not fit)]))
+        ahead = [other for other in fits if other.merit > fit.merit]
+        if all(_differ(fit, other) or not other.converged for other in ahead) or fit.name == PLAIN:
+            fit.improve(
+                most, above=max([0.0, *(other.merit for other in fits if other is not fit)])
+            )
     return fits
 
 
@@ -101,9 +109,10 @@ def _explained(fit: LawFit) -> bool:
 
 
 def _confirmed(fits: list[LawFit]) -> bool:
-    """Whether the two best starts have led to the same sure links."""
+    """Whether the two best starts have led to the same links, and most are not chance."""
     *_, second, first = [fits[0], *sorted(fits, key=lambda fit: fit.merit)]
-    return len(fits) > 1 and first.sure and not (_differ(first, second) or _differ(second, first))
+    strong = len(fits) > 1 and first.merit > _WORTH_A_LINK * len(first.movie.sources)
+    return strong and not (_differ(first, second) or _differ(second, first))
 
 
 def _differ(first: LawFit, second: LawFit) -> bool:
@@ -117,15 +126,22 @@ def _among_aliases(
     best: LawFit, contest: Contest, most: int
 ) -> tuple[LawFit, list[tuple[LawFit, float]]]:
     """The shortest of the law and its aliases that has not lost, and the others' deficits."""
-    fits = [best]
-    for links in alias_links(best.movie, best.fits[best.main].forecast, best.linked()):
-        fit = best.with_stream("a step to a neighbour's place", links, [best.main])
-        fit.improve(_TRIAL_STEPS)
-        fit.improve(most, above=best.merit)
-        fits.append(fit)
-    if len(fits) == 1:
-        return best, []
-    comparison = contest.compare(fits, in_view=True)
+    fits, leader = [best], best
+    for _ in range(_MOST_ROUNDS):
+        for links in alias_links(best.movie, leader.fits[leader.main].forecast, leader.linked()):
+            if (
+                max(share_in_common(links, fit.links, len(fit.movie.targets)) for fit in fits)
+                < _NOTHING_NEW
+            ):
+                fit = leader.with_stream("a step to a neighbour's place", links, [leader.main])
+                fit.improve(_TRIAL_STEPS)
+                fit.improve(most, above=leader.merit)
+                fits.append(fit)
+        if len(fits) == 1:
+            return best, []
+        comparison, earlier = contest.compare(fits, in_view=True), leader
+        if (leader := comparison.best.fit) is earlier:
+            break
     standing = [rival.fit for rival in comparison.standing]
     best = min(standing, key=lambda fit: np.square(fit.fits[fit.main].forecast.means).sum())
     best.improve(most)
@@ -147,6 +163,7 @@ def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit
         fit
         for fit in fits
         if fit.merit > best.merit
+        and not any(fit.overlap(k, -1) for k in range(len(fit.fits) - 1))
         and (len(fit.fits) <= len(best.fits) or stream_beats_chance(fit, best, contest))
     ]
     if fits and (comparison := contest.compare([best, *fits])).deficits[0] > DECISIVE:
@@ -161,9 +178,10 @@ def _merged(best: LawFit, contest: Contest, most: int) -> LawFit | None:
         set(range(len(parts))) - {main}, key=lambda k: parts[k].probabilities.sum()
     ):
         fit = best.with_stream(best.name, parts[main].joined(parts[other]), [main, other])
+        same = best.overlap(main, other)
         fit.improve(1)
-        fit.improve(most, above=best.merit)
-        if len(fit.fits) < len(parts) and contest.compare([best, fit]).deficits[1] <= DECISIVE:
+        fit.improve(most, above=-np.inf if same else best.merit)
+        if same or contest.compare([best, fit]).deficits[1] <= DECISIVE:
             fit.improve(most)
             return fit if len(fit.fits) < len(parts) else None
     return None

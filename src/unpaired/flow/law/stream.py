@@ -98,6 +98,7 @@ class StreamData(NamedTuple):
     walls: Vector
     posterior: bool
     repeats: float
+    spacing: float
 
 
 class StreamFit(NamedTuple):
@@ -286,7 +287,7 @@ class _Step:
             self.stream = replace(self.stream, share=SplineField(np.ones(1)))
         shares = self.stream.share(movie.sources, None)[:, 0].clip(0.01, 1)
         errors = forecast.variances * forecast.doubts / (1 + forecast.doubts)
-        known = (errors < (_MOST_DOUBT * movie.extent.spacing) ** 2) | (forecast.doubts < 1)
+        known = (errors < (_MOST_DOUBT * self._evidence.spacing) ** 2) | (forecast.doubts < 1)
         self.forecast = forecast._replace(shares=shares * known)
 
     def _sums(self, values: Matrix) -> Matrix:

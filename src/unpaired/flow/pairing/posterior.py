@@ -191,7 +191,8 @@ def _gates(shard: _Shard) -> tuple[Matrix, Matrix]:
     """The centre and half-axes of an ellipse that holds each source's steps of any weight."""
     odds, dimension = shard.odds, shard.sources.shape[1]
     floor = _NEGLIGIBLE * max(odds.lost.mean() * odds.new.mean(), 0.01) * odds.density.mean()
-    most = _MOST_REACH[dimension - 1] * shard.extent.spacing
+    spacing = max(shard.extent.spacing, odds.density.mean() ** (-1 / dimension))
+    most = _MOST_REACH[dimension - 1] * spacing
     gates = []
     for forecast in shard.forecasts:
         share, ratio = forecast.tail

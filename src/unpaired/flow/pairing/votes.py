@@ -1,5 +1,6 @@
 """First links from votes: among all steps to nearby targets, the true ones pile up."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import ndimage
 
 from unpaired._types import Indices
 from unpaired.flow.movie import BALL, Links, Movie
+from unpaired.flow.pairing.forecast import Forecast
 from unpaired.flow.pairing.zones import Zones
 from unpaired.geometry.grids import grid_cells
 from unpaired.geometry.voting import vote_for_shifts
@@ -16,6 +18,7 @@ _MOST_VOTES = 600_000  # in windows; a single shift needs a twentieth as many
 _BINS_A_SPACING = (6, 4, 3)
 _LEAST_VOTERS = 60  # in a window
 _STANDS_OUT = 4.5  # standard deviations, which chance reaches in one of 300,000 bins
+_STUCK = 0.2  # of a spacing: the most by which a stuck particle seems to move
 _SURPRISING = 3.0  # minus the log of a chance of 5%
 
 
@@ -37,6 +40,25 @@ def links_by_shift(movie: Movie, by_frame: bool) -> Links | None:
         return None
     own = groups[rows]
     return movie.around(rows, (centres + votes.shifts)[own], votes.widths.max(axis=1)[own]).shared()
+
+
+def stuck_links(movie: Movie, forecasts: Sequence[Forecast]) -> Links | None:
+    """The pairs of points that stay in place, if they stand out where the forecasts move.
+
+    A slow flow links them too, as steps of its own that happen to be 0.
+    """
+    radii = _STUCK * movie.extent.spacing * 0.7 ** np.arange(12)
+    rows = np.arange(len(movie.sources))
+    near = movie.around(rows[:: len(rows) // 20_000 + 1], 0.0, 2 * radii[0])
+    lengths, dimension = np.linalg.norm(near.steps, axis=1), movie.dimension
+    slowest = np.min([np.linalg.norm(f.means[near.sources], axis=1) for f in forecasts], axis=0)
+    best = (_STANDS_OUT, 0.0)
+    for radius in radii:
+        own = lengths[slowest > 4 * radius]
+        inner = np.count_nonzero(own < radius)
+        chance = (np.count_nonzero(own < 2 * radius) - inner) / (2**dimension - 1)
+        best = max(best, (2 * (np.sqrt(inner) - np.sqrt(chance)), radius))
+    return movie.around(rows, 0.0, best[1]).shared() if best[1] else None
 
 
 def _voters(movie: Movie, votes: int, least: int = 1) -> Indices:

@@ -16,6 +16,7 @@ class Zones:
     Attributes:
         depth: how often they were halved.
         density: the density of its frame's points around each target.
+        spacing: that of points spread evenly over the zones, which tight groups do not shrink.
     """
 
     def __init__(self, movie: Movie):
@@ -29,6 +30,8 @@ class Zones:
         shares = np.bincount(zones, minlength=2**depth) / len(zones)
         self._per_point, self._coarse = shares / volumes[depth], depth
         self.density: Vector = np.repeat(sizes, sizes) * self._per_point[zones]
+        typical = np.median(self.density[:: len(zones) // _MOST_POINTS + 1])
+        self.spacing = max(float(typical ** (-1 / movie.dimension)), movie.extent.spacing)
 
     def density_at_sources(self, movie: Movie) -> Vector:
         """The density of its frame's points around each source."""
