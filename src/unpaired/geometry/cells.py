@@ -12,6 +12,9 @@ from unpaired._memory import require_memory
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.geometry.field import FieldOfView
 
+_SPARE = 1.2  # room for more pairs than the centres so far foretell
+_GROWTH = 16  # the most that the room grows at once, since the first centres may be crowded
+
 
 class CellTable(NamedTuple):
     """Points filed by batch and cell. Points, counts and periods are padded to three axes."""
@@ -50,21 +53,18 @@ def close_pairs(
 
     Returns the centre and the point of each pair, and the step from one to the other.
     """
-    parts: list[tuple[Indices, Indices, Matrix]] = []
-    done, room = 0, 4 * len(centres) + len(cells.rows)
-    while done < len(centres) or not parts:
-        owners, found = np.empty(room, np.int64), np.empty(room, np.int64)
-        steps = np.empty((room, centres.shape[1]))
-        done, count = _close_pairs(cells, centres, batches, reach, done, owners, found, steps)
-        parts.append((owners[:count], found[:count], steps[:count]))
-        if done < len(centres):
-            needed = sum(len(part[0]) for part in parts) * (len(centres) / max(done, 1))
-            require_memory(64 * needed, f"{needed:.2g} close pairs", "Use a shorter lag.")
-            room *= 2
-    if len(parts) == 1:
-        return parts[0]
-    owners, found, steps = map(np.concatenate, zip(*parts, strict=True))
-    return owners, found, steps
+    done, count, room, dimension = 0, 0, 4 * len(centres) + len(cells.rows), centres.shape[1]
+    pairs = np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, dimension))
+    while done < len(centres):
+        require_memory(8 * (2 + dimension) * room, f"{room:.2g} close pairs", "Use a shorter lag.")
+        earlier = pairs
+        pairs = np.empty(room, np.int64), np.empty(room, np.int64), np.empty((room, dimension))
+        for new, old in zip(pairs, earlier, strict=True):
+            new[:count] = old[:count]
+        done, count = _close_pairs(cells, centres, batches, reach, done, count, *pairs)
+        foreseen = _SPARE * count * len(centres) / max(done, 1)
+        room = int(np.clip(foreseen, 1.5 * room, _GROWTH * room))
+    return pairs[0][:count], pairs[1][:count], pairs[2][:count]
 
 
 @inlined
@@ -99,13 +99,12 @@ def gather(
                     s0, s1, s2 = points[point, 0] - x0, points[point, 1] - x1, points[point, 2] - x2
                     if wraps:
                         s0, s1, s2 = _wrapped(s0, p0), _wrapped(s1, p1), _wrapped(s2, p2)
-                    if (s0 * r0) ** 2 + (s1 * r1) ** 2 + (s2 * r2) ** 2 <= 1.0:
-                        found[at], steps[at, 0] = rows[point], s0
-                        if d > 1:
-                            steps[at, 1] = s1
-                        if d > 2:
-                            steps[at, 2] = s2
-                        at += 1
+                    found[at], steps[at, 0] = rows[point], s0  # a branch would be mispredicted
+                    if d > 1:
+                        steps[at, 1] = s1
+                    if d > 2:
+                        steps[at, 2] = s2
+                    at += (s0 * r0) ** 2 + (s1 * r1) ** 2 + (s2 * r2) ** 2 <= 1.0
                 first, last = 0, last - counts[0]
     return at
 
@@ -159,11 +158,11 @@ def _close_pairs(
     batches: Indices,
     reach: Matrix,
     first: int,
+    count: int,
     owners: Indices,
     found: Indices,
     steps: Matrix,
 ) -> tuple[int, int]:
-    count = 0
     for i in range(first, len(centres)):
         end = gather(cells, batches[i], centres, reach, i, found, steps, count)
         if end < 0:

@@ -34,6 +34,7 @@ from unpaired._digits import with_digits
 from unpaired.inference.estimates import Quantity
 
 _DPI = 160
+_QUICK_PNG = {"compress_level": 3}  # twice as fast as the default, and little larger
 _PIXELS_PER_INCH = 96
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "matplotlib")
 
@@ -72,10 +73,13 @@ class Page:
         """Add a paragraph."""
         self._blocks.append({"kind": "paragraph", "text": text})
 
-    def figure(self, figure: Figure, caption: str) -> None:
-        """Embed a figure as a PNG, whose size does not grow with the number of points."""
+    def figure(self, figure: Figure, caption: str) -> bytes:
+        """Embed a figure as a PNG, whose size does not grow with the number of points.
+
+        Returns that PNG, so that it can be saved without drawing it again.
+        """
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=_DPI, facecolor="white")
+        figure.savefig(image, format="png", dpi=_DPI, facecolor="white", pil_kwargs=_QUICK_PNG)
         self._blocks.append(
             {
                 "kind": "figure",
@@ -84,6 +88,7 @@ class Page:
                 "caption": caption,
             }
         )
+        return image.getvalue()
 
     def table(self, table: pd.DataFrame, caption: str = "") -> None:
         """Add a table without its index. Floats show four significant digits."""
