@@ -20,7 +20,8 @@ from unpaired.flow.tracking.detections import Chains, Detections, Joins, PathSte
 from unpaired.geometry.cells import close_pairs
 
 _STRETCHES = 2000  # that fit a stream's autocovariance: enough for 3% in each of its terms
-_NEGLIGIBLE = 1e-3  # a stream's chance, or a weight relative to the least that is sought
+_NEGLIGIBLE = 1e-3  # a stream's chance
+_HOPEFUL = 30.0  # times the least odds that are kept: an end must be able to reach about ¼
 _CERTAIN = 50.0  # a log weight beyond all doubt, and short of overflow
 _MOST_REACH = (12.0, 3.0, 2.0)  # in spacings, by dimension: wider forecasts tell nothing apart
 
@@ -105,16 +106,16 @@ class Search:
         self._alive = [np.flatnonzero(chances > _NEGLIGIBLE) for chances in self._chances]
         self.span = 0
 
-    def further(self, worth: Vector) -> tuple[Joins, Vector]:
-        """The joins that are one lag longer than the last, and the density of each one's move.
+    def further(self, worth: Vector, openings: Vector) -> tuple[Joins, Vector]:
+        """The joins that are one lag longer than the last, and for links their steps' density.
 
         A join's weight is the density of the start and its steps if it continues the end, over
-        that of a track that begins there by chance. An end is sought where that, times its
-        `worth`, can exceed 1. Once it can nowhere, it is given up.
+        that of a track that begins there by chance. Joins are kept where that, times the end's
+        `worth` and the start's opening, exceeds 1. An end that can nowhere come near is given up.
         """
         self.span += 1
         parts, moves = zip(
-            *(self._in_stream(k, worth) for k in range(len(self._streams))), strict=True
+            *(self._in_stream(k, worth, openings) for k in range(len(self._streams))), strict=True
         )
         if len(parts) == 1:
             return parts[0], moves[0]
@@ -126,10 +127,10 @@ class Search:
         )
         return found.take(first)._replace(weights=weights), densities
 
-    def _in_stream(self, number: int, worth: Vector) -> tuple[Joins, Vector]:
+    def _in_stream(self, number: int, worth: Vector, openings: Vector) -> tuple[Joins, Vector]:
         own, detections, rows = self._streams[number], self._detections, self._alive[number]
         before, extent = self._before[number], detections.movie.extent
-        rows = rows[worth[rows] > 0]
+        rows, usual = rows[worth[rows] > 0], openings @ openings / (openings.sum() + 1e-300)
         ends, scales, chances = self._ends[rows], before.scales[rows], self._chances[number][rows]
         law = own.law.continuation(before.whitened.take(rows), self.span)
         colouring, dimension = np.linalg.inv(own.stream.whitening), len(extent.size)
@@ -137,8 +138,8 @@ class Search:
         centres = extent.fold(self._carried[number].take(rows, axis=0) + expected @ colouring.T)
 
         peaks = worth[rows] * chances / (detections.zones.density[ends] * deviations.prod(axis=1))
-        peaks /= (2 * np.pi) ** (dimension / 2)
-        alive = np.flatnonzero(peaks > 1)
+        peaks *= usual / (2 * np.pi) ** (dimension / 2)
+        alive = np.flatnonzero(peaks > _HOPEFUL)
         self._alive[number], times = rows[alive], detections.times[ends[alive]]
         inside = centres.take(alive, axis=0).clip(0, extent.size)
         self._carried[number][rows[alive]] += own.stream.mean(
@@ -160,9 +161,12 @@ class Search:
         logs -= dimension * onward.lengths * np.log(scales[owners]) + self._if_new[starts]
         weights = np.exp(np.minimum(logs, _CERTAIN)) * chances[owners]
         joins = Joins(ends[owners], self._starts[starts], np.full(len(owners), self.span), weights)
-        kept = np.flatnonzero(weights * worth[rows[owners]] > _NEGLIGIBLE)
-        moves = law.move_density(owners[kept], sums[kept] / scales[owners[kept], None])
-        return joins.take(kept), moves * (chances / scales**dimension)[owners[kept]]
+        kept = np.flatnonzero(weights * worth[rows[owners]] * openings[starts] > 1)
+        owners, moves = owners[kept], np.zeros(len(kept))
+        if self.span == 1:
+            moves = law.move_density(owners, sums[kept] / scales[owners, None])
+            moves *= (chances / scales**dimension)[owners]
+        return joins.take(kept), moves
 
 
 def _scaled(stretches: Stretches, scales: Vector) -> Stretches:

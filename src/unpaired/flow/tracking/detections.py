@@ -113,7 +113,7 @@ class Detections:
 
     def after(self, span: int) -> Indices:
         """For each snapshot, the one of its group that is `span` lags later, or −1."""
-        found = self._keys.get_indexer(self._keys + span * self.lag)
+        found = self._keys.get_indexer(self._keys.to_numpy() + span * self.lag)
         return np.where(self.frames + span * self.lag <= self.frames.max(), found, -1)
 
     @cached_property

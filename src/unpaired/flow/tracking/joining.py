@@ -1,15 +1,8 @@
 """Deciding the doubtful links and the bridges together.
 
-The settled links cut the movie into pieces of track. Every end of a piece is joined to one start,
-or its track ends there; every start has one end before it, or its track begins there; a single
-point may also be a ghost. A join from i to j that misses m detections has the weight
-
-    (1 − last(i)) · P(m) · p(j and its next steps | i and its last steps)
-                         / (density of points at j · p(j's next steps)),
-
-times the likelihood ratio of their features. An end alone weighs last(i), a start alone first(j),
-and a ghost ghost(j). These rates and P are fitted by EM. The posterior over one-to-one matchings
-is found as for the links: by belief propagation, and by sampling around cycles.
+The links that are all but certain cut the movie into pieces of track. A first round joins the
+pieces, and finds how long the gaps are. Its links lengthen the pieces, so a second round knows
+more of each particle's own motion, and weighs again whatever is still in doubt.
 """
 
 from typing import Protocol
@@ -17,16 +10,18 @@ from typing import Protocol
 import numpy as np
 
 from unpaired._types import Indices, Vector
-from unpaired.data.runs import offsets_of
 from unpaired.flow.motion import Motion
 from unpaired.flow.pairing.tracks import one_to_one
 from unpaired.flow.tracking.candidates import Search, StreamPaths, fit_paths
 from unpaired.flow.tracking.detections import Chains, Detections, Joins
-from unpaired.flow.tracking.lifetimes import Census, gap_counts
+from unpaired.flow.tracking.matching import NEGLIGIBLE, JoinPosterior, Proposals
 from unpaired.inference.patches import Patches
 from unpaired.inference.rivals import Rival, compare
-from unpaired.solvers.matching import Candidates, propagate_beliefs
-from unpaired.solvers.sampling import sample_matchings
+
+_LONGEST = 64  # lags: a bound on the work, where particles hardly move
+_SHORT = 3  # lags: joins this long are always sought
+_EM_STEPS = 2  # after each doubling of the longest gap
+_SWEEPS, _MOVES = (60, 400), 2_000_000  # of sampling: more sweeps where few joins are in doubt
 
 
 class PairFit(Protocol):
@@ -37,13 +32,6 @@ class PairFit(Protocol):
 
     def step_density(self, earlier: Indices, later: Indices) -> Vector:
         """The density of the step between them, if they are one lag apart."""
-
-
-_SETTLED = 0.99  # a link or a bridge more probable than this is not decided again
-_TRUSTED = 0.9  # ... and a link more probable than this speaks for the joins beside it
-_NEGLIGIBLE = 0.01  # odds of a join against none
-_LONGEST = 64  # lags: a bound on the work, where particles hardly move
-_EM_STEPS, _SWEEPS = 3, 60
 
 
 def join_tracks(
@@ -65,16 +53,106 @@ def join_tracks(
     count = len(detections)
     streams = [StreamPaths(stream, detections) for stream in motion.streams]
     fit_paths(streams, _drawn(possible, count))
-    settled = possible.take(possible.weights > _SETTLED)
-    problem = _Matching(detections, settled, fit)
-    problem.fit(streams, Chains.of(settled, count))
-    possible, beyond_doubt = problem.posterior(rng, 30)
-    # The new links lengthen the pieces, which tells more about what is still in doubt.
-    fit_paths(streams, _drawn(Joins.together(settled, possible), count))
-    settled = Joins.together(settled, possible.take(beyond_doubt))
-    problem.reopen(streams, settled)
-    possible = problem.posterior(rng, _SWEEPS)[0]
-    return Joins.together(settled, possible.take(one_to_one(*possible[:2], possible.weights)))
+    settled = possible.take(possible.weights > 1 - NEGLIGIBLE)
+    posterior = JoinPosterior(detections, settled)
+    arrived = np.bincount(possible.later, possible.weights, count)[posterior.points]
+    proposer = _Proposer(streams, detections, fit, posterior, settled, posterior.is_end)
+    _seek_gaps(proposer, posterior, detections, arrived)
+
+    joins = posterior.joins()
+    fit_paths(streams, _drawn(Joins.together(settled, joins), count))
+    settled = Joins.together(settled, joins.take(posterior.uncontested()))
+    # Each end is sought as far as it had a chance, and a little way if a track may arrive at it.
+    posterior.narrow()
+    earlier, later, spans = posterior.proposals[:3]
+    arrived, reach = posterior.chances(later), np.zeros(len(arrived), np.int64)
+    reach[later[spans > 0]] = _SHORT
+    np.maximum.at(reach, earlier, spans)
+    posterior.restart(settled)
+    reach *= posterior.is_end
+    proposer = _Proposer(streams, detections, fit, posterior, settled, reach > 0)
+    ends, starts = posterior.openings_before(arrived)
+    posterior.propose(
+        [proposer.further(ends * (reach > span), starts) for span in range(reach.max())]
+    )
+    posterior.update()
+    posterior.narrow()
+    posterior.update(
+        rng, int(np.clip(_MOVES // (np.count_nonzero(posterior.proposals.spans) + 1), *_SWEEPS))
+    )
+    joins = posterior.joins()
+    joins = joins.take(joins.spans > 0)
+    return Joins.together(settled, joins.take(one_to_one(*joins[:2], joins.weights)))
+
+
+def _seek_gaps(
+    proposer: "_Proposer", posterior: JoinPosterior, detections: Detections, arrived: Vector
+) -> None:
+    """Seek gaps twice as long as before, for as long as the shorter ones lose as a rival."""
+    most = min(detections.frames.max() // detections.lag, _LONGEST)
+    waits = detections.waits[1]
+    least = max(
+        waits[waits <= most].max(initial=0), _SHORT
+    )  # it takes that to cross missing frames
+    places, times = detections.places[posterior.points], detections.times[posterior.points]
+    patches = Patches.of(places, times).label(places, times)
+    openings = posterior.openings_before(arrived)
+    while (shorter := proposer.span) < most:
+        spans = range(shorter, min(2 * shorter or 2, most))
+        posterior.propose([proposer.further(*openings) for _ in spans])
+        for _ in range(_EM_STEPS):
+            posterior.update()
+            posterior.refit(proposer.span)
+        openings = posterior.openings()
+        longer = posterior.chances(posterior.proposals.earlier, shorter + 1)
+        # An end's likelihood rises by 1 / (1 − its chance of such a join), less their prior's cost.
+        gains = -np.log(np.maximum(1 - longer, NEGLIGIBLE)) - longer.mean()
+        scores = np.bincount(patches, gains)
+        rivals = Rival("shorter gaps", False, 0 * scores), Rival("longer gaps", True, scores, 1)
+        needed = longer.max() > 0.5 and compare(rivals).supports(lambda rival: rival.fit)
+        if proposer.span >= least and not needed:
+            break
+
+
+class _Proposer:
+    """Proposes the joins of some of the ends, one span after another."""
+
+    def __init__(
+        self,
+        streams: list[StreamPaths],
+        detections: Detections,
+        fit: PairFit,
+        posterior: JoinPosterior,
+        settled: Joins,
+        ends: Vector,
+    ):
+        self._detections, self._fit, self._posterior = detections, fit, posterior
+        self._ends, points = np.flatnonzero(ends), posterior.points
+        sides = points[self._ends], points[posterior.is_start]
+        chains = Chains.of(settled.take(settled.spans == 1), len(detections))
+        self._search = Search(streams, detections, chains, *sides)
+        self._snapshots = detections.snapshots[sides[0]]
+        self._passed = np.zeros(len(detections.frames), np.int64)  # frames, after each snapshot
+
+    @property
+    def span(self) -> int:
+        """That of the last proposals."""
+        return self._search.span
+
+    def further(self, ends: Vector, starts: Vector) -> Proposals:
+        """The joins that are one lag longer and not negligible, given the points' openings."""
+        posterior, prior = self._posterior, self._posterior.prior
+        odds = ends[self._ends] * prior.of_gap(self._passed)[self._snapshots]
+        found, moves = self._search.further(odds / NEGLIGIBLE, starts[posterior.is_start])
+        earlier, later = found.earlier, found.later
+        missed = self._passed[self._detections.snapshots[earlier]]
+        self._passed += self._detections.after(self.span) >= 0
+        versus = np.ones(len(earlier))
+        if self.span == 1:
+            versus = self._fit.step_density(earlier, later) / (moves + 1e-300)
+        ratios = found.weights * self._fit.feature_ratio(earlier, later)
+        numbers = posterior.numbers
+        return Proposals(numbers[earlier], numbers[later], found.spans, missed, ratios, versus)
 
 
 def _drawn(possible: Joins, count: int) -> Chains:
@@ -85,153 +163,3 @@ def _drawn(possible: Joins, count: int) -> Chains:
     draws = (np.cumsum(totals) - totals + np.random.default_rng(0).random(count))[links.earlier]
     reached = np.cumsum(links.weights)
     return Chains.of(links.take((reached - links.weights <= draws) & (draws < reached)), count)
-
-
-class _Matching:
-    """A matching of ends with starts. Both are numbered among the `_points` that are either."""
-
-    def __init__(self, detections: Detections, settled: Joins, fit: PairFit):
-        self._detections, self._fit = detections, fit
-        previous, following = Chains.of(settled, len(detections))
-        unsettled = (previous < 0) | (following < 0)
-        self._points, self._numbers = np.flatnonzero(unsettled), np.cumsum(unsettled) - 1
-        self._is_end, self._is_start = following[self._points] < 0, previous[self._points] < 0
-        self._census = Census(detections, self._points)
-        self._settled_gaps = gap_counts(0 * settled.spans, settled.weights)
-        # At first, as if half the loose ends were joined and each longer gap were half as common.
-        gaps = self._settled_gaps + self._is_end.sum() / 2.0 ** (
-            2 + np.arange(len(self._settled_gaps))
-        )
-        single = self._is_end & self._is_start
-        self._prior = self._census.lifetimes(self._is_end / 4, self._is_start / 4, single / 4, gaps)
-        self._longest, self._blend = 0, 0.5
-
-    def fit(self, streams: list[StreamPaths], context: Chains) -> None:
-        """Seek gaps twice as long as before, for as long as the shorter ones lose as a rival."""
-        detections = self._detections
-        search, waits = self._search(streams, context), detections.waits[1]
-        most = min(detections.frames.max() // detections.lag, _LONGEST)
-        patches = Patches.of(detections.places[self._points], detections.times[self._points])
-        labels = patches.label(detections.places[self._points], detections.times[self._points])
-        asked = self._is_end.copy()
-        while self._longest < most:
-            shorter = self._longest
-            self._longest = min(2 * shorter or 2, most)
-            self._extend(search, asked, self._longest - shorter)
-            for _ in range(_EM_STEPS):
-                self._expect()
-                self._maximise(int(self._longest - 1).bit_length())
-            asked &= self._chances(self._joins.earlier) < _SETTLED
-            longer = self._chances(self._joins.earlier, self._joins.spans > shorter)
-            # An end's likelihood rises by 1 / (1 − its chance of such a join), less their prior.
-            scores = np.bincount(labels, -np.log1p(-np.minimum(longer, _SETTLED)) - longer.mean())
-            rivals = Rival("shorter gaps", False, 0 * scores), Rival("longer gaps", True, scores, 1)
-            worth = longer.max() > 0.5 and compare(rivals).supports(lambda rival: rival.fit)
-            if not (worth or shorter == 0 or ((waits > self._longest) & (waits <= most)).any()):
-                break
-
-    def reopen(self, streams: list[StreamPaths], sure: Joins) -> None:
-        """Weigh again, under the same prior, the joins of the ends that are in doubt."""
-        previous, following = Chains.of(sure, len(self._detections))
-        context = Chains.of(sure.take(sure.spans == 1), len(self._detections))
-        # A doubtful link counts as the past of the next one, but not as the future of the last:
-        # so each step enters the product along a track once.
-        joins, real = self._joins, 1 - self._chances(self._joins.later, self._joins.spans == 0)
-        likely = joins.take(
-            (joins.spans == 1) & (self._probabilities > _TRUSTED * real[joins.later])
-        )
-        context.previous[self._points[likely.later]] = self._points[likely.earlier]
-        self._is_end = following[self._points] < 0
-        self._is_start = previous[self._points] < 0
-        asked = self._is_end & (self._chances(joins.earlier) > (1 - _SETTLED) * real)
-        self._extend(self._search(streams, context, asked), asked, self._longest)
-
-    def posterior(self, rng: np.random.Generator, sweeps: int) -> tuple[Joins, Vector]:
-        """The joins with their probabilities, and which have no rival worth weighing."""
-        self._expect(rng, sweeps)
-        (earlier, later, spans, _), weights = self._joins, self._weights()
-        rivals = np.bincount(earlier, weights)[earlier] + np.bincount(later, weights)[later]
-        alone = rivals - 2 * weights < 1 - _SETTLED * weights
-        joins = Joins(self._points[earlier], self._points[later], spans, self._probabilities)
-        return joins.take(spans > 0), (alone & (self._probabilities > _SETTLED))[spans > 0]
-
-    def _search(
-        self, streams: list[StreamPaths], context: Chains, asked: Vector | None = None
-    ) -> Search:
-        """Begin anew with no joins but the ghosts, which are joined to themselves."""
-        single = np.flatnonzero(self._is_end & self._is_start)
-        self._joins = Joins(single, single, 0 * single, np.ones(len(single)))
-        self._missed, self._versus = 0 * single, np.ones(len(single))
-        self._passed = np.zeros(len(self._detections.frames), np.int64)
-        self._asked = np.flatnonzero(self._is_end if asked is None else asked)
-        ends, starts = self._points[self._asked], self._points[self._is_start]
-        return Search(streams, self._detections, context, ends, starts)
-
-    def _extend(self, search: Search, asked: Vector, spans: int) -> None:
-        """Add the joins of so many further spans. Only frames that exist can miss a particle."""
-        detections, prior, rows = self._detections, self._prior, self._asked
-        snapshots = detections.snapshots[self._points]
-        odds = (
-            (1 - prior.last[rows])
-            / (prior.last[rows] * np.minimum(prior.first, prior.first.mean())[rows])
-            * asked[rows]
-        )
-        parts, missed, versus = [self._joins], [self._missed], [self._versus]
-        for _ in range(spans):
-            found, moves = search.further(
-                odds * prior.of_gap(self._passed)[snapshots[rows]] / _NEGLIGIBLE
-            )
-            found = found._replace(weights=found.weights * self._fit.feature_ratio(*found[:2]))
-            fitted = self._fit.step_density(*found[:2]) if search.span == 1 else moves
-            versus.append((fitted + 1e-300) / (moves + 1e-300))
-            earlier, later = self._numbers[found.earlier], self._numbers[found.later]
-            parts.append(found._replace(earlier=earlier, later=later))
-            missed.append(self._passed[snapshots[earlier]])
-            self._passed += detections.after(search.span) >= 0
-        self._joins, self._missed = Joins.together(*parts), np.concatenate(missed)
-        self._versus = np.concatenate(versus)
-        self._order = np.argsort(self._joins.earlier, kind="stable")
-
-    def _weights(self) -> Vector:
-        joins, prior = self._joins, self._prior
-        weights = joins.weights * prior.of_gap(self._missed) * (1 - prior.last[joins.earlier])
-        weights *= 1 - self._blend + self._blend * self._versus
-        return np.where(joins.spans > 0, weights, prior.ghost[joins.earlier])
-
-    def _expect(self, rng: np.random.Generator | None = None, sweeps: int = 0) -> None:
-        joins, prior, count = self._joins, self._prior, len(self._points)
-        candidates = Candidates(
-            np.array([0, count]),
-            np.array([0, count]),
-            offsets_of(np.bincount(joins.earlier, minlength=count)),
-            joins.later[self._order],
-            self._weights()[self._order],
-            prior.last,
-            prior.first,
-        )
-        beliefs = candidates.weights * propagate_beliefs(candidates, None, 0.01, 10).pair_slopes
-        if rng is not None:
-            beliefs = sample_matchings(candidates, beliefs, sweeps, rng)
-        beliefs /= np.maximum(np.bincount(candidates.targets, beliefs), 1)[candidates.targets]
-        self._probabilities = np.empty(len(beliefs))
-        self._probabilities[self._order] = beliefs
-
-    def _maximise(self, searched: int) -> None:
-        """Classes of gaps beyond those `searched` are taken to halve, which sets their search."""
-        joins, real = self._joins, self._joins.spans > 0
-        ghost = self._chances(joins.earlier, ~real)
-        last = self._is_end - ghost - self._chances(joins.earlier)
-        first = self._is_start - ghost - self._chances(joins.later)
-        gaps = self._settled_gaps + gap_counts(self._missed, self._probabilities * real)
-        gaps[searched:] = (gaps[searched] + 1) / 2.0 ** np.arange(len(gaps) - searched)
-        links = np.flatnonzero((joins.spans == 1) & (self._probabilities > _NEGLIGIBLE))
-        versus, chances = self._versus[links], self._probabilities[links]
-        for _ in range(3):
-            odds = self._blend * versus / (1 - self._blend)
-            self._blend = float(chances @ (odds / (1 + odds)) + 0.5) / (chances.sum() + 1)
-        self._prior = self._census.lifetimes(last, first, ghost, gaps)
-
-    def _chances(self, side: Indices, chosen: Vector | None = None) -> Vector:
-        """Each point's chance of one of the chosen joins, by default any but a ghost's."""
-        chosen = self._joins.spans > 0 if chosen is None else chosen
-        return np.bincount(side, self._probabilities * chosen, len(self._points))

@@ -9,7 +9,7 @@ from unpaired.flow.law.turnover import shrunk_rates
 from unpaired.flow.tracking.detections import Detections
 
 _POINTS_A_ZONE = 100  # so that a rate of a few percent shows in it
-_GAP_CLASSES = 8  # 0, 1, 2 to 3, 4 to 7, ... 64 to 127 detections missed in a row
+GAP_CLASSES = 8  # 0, 1, 2 to 3, 4 to 7, ... 64 to 127 detections missed in a row
 
 
 class Lifetimes(NamedTuple):
@@ -28,8 +28,8 @@ class Lifetimes(NamedTuple):
 
     def of_gap(self, missed: Indices) -> Vector:
         """The chance of missing exactly so many detections."""
-        classes = gap_class(missed)
-        return self.gaps[classes] / 2.0 ** np.maximum(classes - 1, 0)
+        classes = gap_class(np.arange(missed.max(initial=0) + 1))
+        return (self.gaps[classes] / 2.0 ** np.maximum(classes - 1, 0))[missed]
 
 
 class Census:
@@ -76,4 +76,4 @@ def gap_class(missed: Indices) -> Indices:
 
 def gap_counts(missed: Indices, probabilities: Vector) -> Vector:
     """The expected number of gaps of each class."""
-    return np.bincount(gap_class(missed), probabilities, _GAP_CLASSES)
+    return np.bincount(gap_class(missed), probabilities, GAP_CLASSES)
