@@ -1,0 +1,1 @@
+"""The napari plugin: layers in, the library's jobs, and layers out. See `napari.yaml`."""
