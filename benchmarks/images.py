@@ -143,7 +143,7 @@ def beads():
     from scipy.io import loadmat
 
     said = loadmat(DATA / "images-beads" / "imposed_disp.mat")
-    truth = [places[:, ::-1] - 1 for places in (said["x0"][0, 0], *said["x1"][0, :2])]
+    truth = [places - 1 for places in (said["x0"][0, 0], *said["x1"][0, :2])]
     tracks = up.fit_flow(up.read_points(DATA / "images-beads")).tracks()
     particles, in_view = np.full((3, len(truth[0])), -1), []
     for i, (_, found) in enumerate(tracks.groupby("frame")):

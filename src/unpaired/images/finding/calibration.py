@@ -172,10 +172,11 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
         spread=spread,
         threshold=threshold,
         start=float(np.median(np.concatenate([fit.noise_ratios() for fit in fits]))),
+        correlation=float(np.mean([fit.correlation for fit in fits])),
         least_noise=max(floor, _FAINTEST * float(np.median(energies)) ** 0.5),
         gain=max(float(np.median(((scatter - noise**2) / heights)[is_clear])), 0.0),
     )
-    return new if new.binning == model.binning else replace(new, start=None, gain=0.0)
+    return new if new.binning == model.binning else replace(new, start=None, correlation=None, gain=0.0)
 
 
 def _shape(

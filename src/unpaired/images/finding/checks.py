@@ -11,8 +11,8 @@ from unpaired.images.finding.gaussians import SCALE
 from unpaired.images.finding.peaks import nearest
 
 _SPIKE = 0.42  # pixels: a narrower spot has over half of its light in one pixel
-_USUAL_THRESHOLD = 4.5
-_TEXTURED = 1.8  # the noise at the spots' scale, over that of uncorrelated pixels; JPEG gives less
+_USUAL_THRESHOLD = 4.0
+_TEXTURED = 2.0  # the noise at the spots' scale, over that of uncorrelated pixels; JPEG gives less
 _RIDGE = 1.5  # a difference of squared widths that no round or blurred particle has
 _TOUCHING = 4.0  # widths
 _LOCKED = 0.2  # a modulation that biases places by 0.03 pixels

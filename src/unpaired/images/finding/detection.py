@@ -23,13 +23,15 @@ from unpaired.images.finding.peaks import around, nearest, round_maxima
 MAD_TO_DEVIATION = 1.4826  # for Gaussian noise
 _WIDEST = 2.5  # pixels: wider spots are found in an image of blocks of pixels
 _BACKGROUND = 4.0  # spot widths over which the background is smooth
+_NOISE_KEPT = {2: 0.87, 3: 0.94}  # of white noise in the response, once that is subtracted
 _NOISE = 8.0  # spot widths over which the noise level is taken
+_TRUSTED_SAMPLES = 1000  # of noise, that the movie's usual correlation counts for beside a frame's
 _CLUTTER = 0.75  # the local level counts where it exceeds the expected one by a third, past chance
 _OVERLAP = 4.0  # widths within which spots are fitted together
 _HALO, _RINGS = 6.0, 0.01  # widths within which a real spot has rings, and their relative strength
 _GROUP = 4  # the most spots in one fit
 _RESOLVED, _APART = 1.0, 2.2  # widths: the least distance of spots, if overlaps are split or not
-_LOW_START = 0.35  # of the first noise estimate: a lattice of spots peaks at only twice its mean
+_LOW_START = 0.3  # of the first noise estimate: a lattice of spots peaks at only twice its mean
 _CROWDED = 0.25  # the share of the image under spots from which the background is slow to settle
 _ROUNDS = 10
 _SETTLED = 0.05  # the share of spots that a last round may still change
@@ -49,6 +51,7 @@ class SpotModel:
         spread: the standard deviation of the logarithm of the spots' widths.
         threshold: the least signal-to-noise ratio of a whole spot.
         start: the noise over the pixels' roughness, which spots disturb little; None if unknown.
+        correlation: the usual `FrameFit.correlation`; None if unknown.
         least_noise: the noise that is assumed where the image shows less.
         gain: the variance that a unit of a spot's height adds to the noise under it.
         splits: whether a spot that is not round is taken for two.
@@ -59,6 +62,7 @@ class SpotModel:
     spread: float = 0.3
     threshold: float = 4.5
     start: float | None = None
+    correlation: float | None = None
     least_noise: float = 0.0
     gain: float = 0.0
     splits: bool = False
@@ -83,6 +87,7 @@ class FrameFit:
         self.model, self.widths = model, np.divide(model.widths, model.binning)
         self._blurred = np.sqrt(self.widths**2 + 1 / 12)  # as the pixels show them
         self._price = model.threshold**2
+        self._area = (2 * np.sqrt(np.pi) * self._blurred).prod()  # a spot's effective pixels
         self.residual = shrink(frame, model.binning) if max(model.binning) > 1 else frame.copy()
         if model.sign < 0:
             np.negative(self.residual, out=self.residual)
@@ -103,8 +108,7 @@ class FrameFit:
             self._noise = np.maximum(model.start * self._roughness, self._least_noise)
         self._add()
         for _ in range(_ROUNDS):
-            covered = len(self.spots) * (4 * np.pi * self._blurred**2).prod() ** 0.5
-            for _ in range(2 if covered > _CROWDED * self.residual.size else 1):
+            for _ in range(2 if len(self.spots) * self._area > _CROWDED * self.residual.size else 1):
                 background = smooth.detrend(self.residual, background)
                 self._refit()
             self._update_noise()
@@ -166,9 +170,15 @@ class FrameFit:
         pixels, blocks = _sample(self.residual.shape, self._grid.factors)
         ratios = np.abs(self.response.ravel()[pixels]) / scatter.ravel()[blocks]
         ratio = MAD_TO_DEVIATION * float(np.partition(ratios, len(ratios) // 2)[len(ratios) // 2])
-        clutter = _CLUTTER * _MEAN_TO_DEVIATION * self._grid.mean_size(self.response)
-        self._noise = np.maximum(np.maximum(ratio * scatter, clutter), self._least_noise)
-        self.correlation = ratio / _MEAN_TO_DEVIATION
+        kept = _NOISE_KEPT[self.residual.ndim]
+        self.correlation = correlation = ratio / _MEAN_TO_DEVIATION / kept
+        if self.model.correlation is not None:  # a small frame alone would give it poorly
+            samples = self.residual.size / float(self._area)
+            share = _TRUSTED_SAMPLES / (_TRUSTED_SAMPLES + samples)
+            correlation += share * (self.model.correlation - correlation)
+        clutter = _CLUTTER / kept * self._grid.mean_size(self.response)
+        noise = _MEAN_TO_DEVIATION * np.maximum(correlation * scatter, clutter)
+        self._noise = np.maximum(noise, self._least_noise)
 
     def _neighbours(self, places: Matrix, count: int) -> tuple[Matrix, Indices]:
         """The nearest spots to each place: distances in widths, and numbers or -1."""
@@ -233,11 +243,11 @@ class FrameFit:
 
     def _add(self) -> int:
         """Try a spot at each peak of the response, the strongest first."""
-        floors = 0.85 * self.model.threshold * self._noise  # the background has taken some light
+        floors = 0.75 * self.model.threshold * self._noise  # the background has taken some light
         _, places, peaks = round_maxima(self.response, floors, self._grid.factors)
         order = np.argsort(-peaks, kind="stable")
         places, starts = places[order], np.zeros((len(places), 1, 5))
-        starts[:, 0, FLUX] = peaks[order] * np.sqrt(2 * np.sqrt(np.pi) * self._blurred).prod()
+        starts[:, 0, FLUX] = peaks[order] * np.sqrt(self._area)
         starts[:, 0, SCALE - places.shape[1] : SCALE] = places
         distances, others = self._neighbours(places, _GROUP - 1)
         groups = np.column_stack(
