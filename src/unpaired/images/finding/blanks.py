@@ -34,12 +34,16 @@ def filled(frame: Matrix) -> tuple[Matrix, Matrix | None]:
 
 
 def _padding(values: Matrix) -> Matrix | None:
-    """The zeros that registration or a mask leaves at a corner, far below the image's ground."""
+    """The zeros that registration or a mask leaves at a corner: a solid area with a sharp edge."""
     if values[..., :: values.shape[-2] - 1, :: values.shape[-1] - 1].all():
         return None
-    sample = values.ravel()[::7]
-    lit = sample[sample != 0]
-    if len(lit) < 0.1 * len(sample):
+    rows = values.reshape(-1, values.shape[-1])[::3]
+    columns = values.swapaxes(-1, -2)[..., ::3, :].reshape(-1, values.shape[-2])
+    is_lit = rows != 0
+    if not 0.1 < is_lit.mean() < 1:
         return None
-    low, middle = np.quantile(lit, [0.01, 0.3])
-    return values == 0 if 0 < middle - low < low else None
+    edges = [(a[:, 1:] + a[:, :-1])[np.diff(a == 0)] for a in (rows, columns)]
+    edge, lit = np.concatenate(edges), rows[is_lit]
+    is_solid = 0 < len(edge) < min(0.5 * (rows.size - len(lit)), 0.05 * len(lit))
+    low, middle = np.quantile(lit, [0.1, 0.5])
+    return values == 0 if is_solid and low < middle and np.median(edge) > 0.7 * low > 0 else None

@@ -1,7 +1,8 @@
 """Learning a movie's `SpotModel` from a sample of its frames."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,9 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
     for guess in _guesses(frames, overrides, floor):
         widths = _first_widths(frames, guess, overrides.diameter)
         threshold = overrides.threshold or SpotModel.threshold
-        model = SpotModel(guess.sign, widths, threshold=threshold, least_noise=floor)
+        model = SpotModel(
+            guess.sign, widths, threshold=threshold, least_noise=floor, packed=guess.packed
+        )
         settled, fits = _settled(frames, model, overrides, floor)
         content = content_of(fits, frames)
         if content == "spots":
@@ -89,7 +92,7 @@ def _guesses(frames: Sequence[Matrix], overrides: Overrides, floor: float) -> It
     if overrides.polarity is None:
         near = [g for g in vote_on_scale(frames, floor) if width / 2 < g.width < 2 * width]
         signs = signs[:: near[0].sign if near else 1]
-    yield from (SpotGuess(width, sign, 0.0) for sign in signs)
+    yield from (SpotGuess(width, sign, 0.0, packed) for packed in (False, True) for sign in signs)
 
 
 def _first_widths(
@@ -161,8 +164,10 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
     heights = np.concatenate([fit.heights for fit in fits])
     noise = np.concatenate([fit.noise_at(fit.places) for fit in fits])
     energies = np.concatenate([fit.energies for fit in fits])
-    is_clear = heights / noise >= np.median(heights / noise)  # the brighter half shows the shape
-    widths, spread = _shape(fits, is_clear, overrides.diameter)
+    # Each spot counts as in the vote, so that a few real ones outweigh many that barely pass.
+    votes = np.log(np.maximum(np.sqrt(energies) / (threshold * noise), 1.01)) ** 2
+    median = partial(_weighted_median, weights=votes)
+    widths, spread = _shape(fits, median, overrides.diameter)
     # A fit absorbs this share of the noise under its spot: the mean leverage of four parameters.
     absorbed = min(0.31 / (fits[0].widths[-1] ** 2 + 1 / 12), 0.7) if len(widths) == 2 else 0.0
     scatter = np.concatenate([fit.quality[:, SCATTER] for fit in fits]) / (1 - absorbed)
@@ -171,29 +176,40 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
         widths=tuple(widths.tolist()),
         spread=spread,
         threshold=threshold,
-        start=float(np.median(np.concatenate([fit.noise_ratios() for fit in fits]))),
+        start=median(np.concatenate([fit.noise_ratios() for fit in fits])),
         correlation=float(np.mean([fit.correlation for fit in fits])),
-        least_noise=max(floor, _FAINTEST * float(np.median(energies)) ** 0.5),
-        gain=max(float(np.median(((scatter - noise**2) / heights)[is_clear])), 0.0),
+        least_noise=max(floor, _FAINTEST * median(energies) ** 0.5),
+        gain=max(median((scatter - noise**2) / heights), 0.0),
     )
-    return new if new.binning == model.binning else replace(new, start=None, correlation=None, gain=0.0)
+    return (
+        new
+        if new.binning == model.binning
+        else replace(new, start=None, correlation=None, gain=0.0)
+    )
+
+
+def _weighted_median(values: Vector, weights: Vector) -> float:
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]])
 
 
 def _shape(
-    fits: list[FrameFit], chosen: Vector, diameter: float | Sequence[float] | None
+    fits: list[FrameFit],
+    median: Callable[[Vector], float],
+    diameter: float | Sequence[float] | None,
 ) -> tuple[Vector, float]:
-    """The typical widths of the chosen spots, and the spread of their logarithms."""
+    """The typical widths of the spots, and the spread of their logarithms."""
     model = fits[0].model
-    errors = np.concatenate([fit.quality[:, SCALE] * fit.variances for fit in fits])[chosen]
+    errors = np.concatenate([fit.quality[:, SCALE] * fit.variances for fit in fits])
     weights = (1 - errors / model.spread**2).clip(0.2, 1)  # of the data, against the last model
-    scales = np.concatenate([fit.spots[:, SCALE] for fit in fits])[chosen] / weights
-    centre = float(np.median(scales))
-    variance = (MAD_TO_DEVIATION * np.median(np.abs(scales - centre))) ** 2
-    variance = max(variance - np.median(errors / weights), _LEAST_SPREAD**2)
+    scales = np.concatenate([fit.spots[:, SCALE] for fit in fits]) / weights
+    centre = median(scales)
+    variance = (MAD_TO_DEVIATION * median(np.abs(scales - centre))) ** 2
+    variance = max(variance - median(errors / weights), _LEAST_SPREAD**2)
     change = np.full(len(model.widths), centre if diameter is None else 0.0)
     if len(change) == 3 and np.size(diameter) == 1:
-        excess = np.concatenate([fit.elongations() for fit in fits])[chosen]
-        zz, yy, xx = np.median(np.diagonal(excess, axis1=1, axis2=2), axis=0)
+        excess = np.concatenate([fit.elongations() for fit in fits])
+        zz, yy, xx = (median(excess[:, axis, axis]) for axis in range(3))
         longer = np.clip((zz - (yy + xx) / 2) / 2, -0.7, 0.7)
         change += longer * (np.array([1, 0, 0]) - (diameter is None) / 3)
     sides = np.multiply(fits[0].residual.shape, model.binning)

@@ -31,7 +31,7 @@ _OVERLAP = 4.0  # widths within which spots are fitted together
 _HALO, _RINGS = 6.0, 0.01  # widths within which a real spot has rings, and their relative strength
 _GROUP = 4  # the most spots in one fit
 _RESOLVED, _APART = 1.0, 2.2  # widths: the least distance of spots, if overlaps are split or not
-_LOW_START = 0.3  # of the first noise estimate: a lattice of spots peaks at only twice its mean
+_LOW_START, _PACKED_START = 0.6, 0.3  # of the first noise estimate; a lattice peaks at twice that
 _CROWDED = 0.25  # the share of the image under spots from which the background is slow to settle
 _ROUNDS = 10
 _SETTLED = 0.05  # the share of spots that a last round may still change
@@ -55,6 +55,7 @@ class SpotModel:
         least_noise: the noise that is assumed where the image shows less.
         gain: the variance that a unit of a spot's height adds to the noise under it.
         splits: whether a spot that is not round is taken for two.
+        packed: whether the spots may fill the image.
     """
 
     sign: int
@@ -66,6 +67,7 @@ class SpotModel:
     least_noise: float = 0.0
     gain: float = 0.0
     splits: bool = False
+    packed: bool = False
 
     @cached_property
     def binning(self) -> tuple[int, ...]:
@@ -102,13 +104,17 @@ class FrameFit:
         self._remove_hot_pixels()
         if model.start is None:  # the spots still pass for noise, so the search starts lower
             self._update_noise()
-            self._noise = np.maximum(_LOW_START * self._noise, self._least_noise)
+            self._noise = np.maximum(
+                (_PACKED_START if model.packed else _LOW_START) * self._noise, self._least_noise
+            )
         else:
             convolve(self.residual, self._blurred, 2, self.response)
             self._noise = np.maximum(model.start * self._roughness, self._least_noise)
         self._add()
         for _ in range(_ROUNDS):
-            for _ in range(2 if len(self.spots) * self._area > _CROWDED * self.residual.size else 1):
+            for _ in range(
+                2 if len(self.spots) * self._area > _CROWDED * self.residual.size else 1
+            ):
                 background = smooth.detrend(self.residual, background)
                 self._refit()
             self._update_noise()

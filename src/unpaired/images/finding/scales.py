@@ -29,11 +29,12 @@ _ALIKE = 0.45  # in logarithm: widths this close vote together
 
 
 class SpotGuess(NamedTuple):
-    """A width in pixels and a sign, with their votes."""
+    """A width in pixels and a sign, with their votes, or for spots that fill the image."""
 
     width: float
     sign: int
     votes: float
+    packed: bool = False
 
 
 def vote_on_scale(frames: Sequence[Matrix], least_noise: float) -> list[SpotGuess]:
@@ -66,7 +67,7 @@ def strongest_scale(frame: Matrix) -> list[SpotGuess]:
         return []
     best = (powers[1:-1] * is_peak).argmax() + 1
     signs = (1, -1) if skews[best] >= 0 else (-1, 1)
-    return [SpotGuess(float(widths[best]), sign, 0.0) for sign in signs]
+    return [SpotGuess(float(widths[best]), sign, 0.0, True) for sign in signs]
 
 
 def depth_of(volumes: Sequence[Matrix], guess: SpotGuess) -> float:
