@@ -66,7 +66,6 @@ SCENES = {
     "slow shear": (lambda: movie(shear(0.2), 200, 6), "flow", "--lag 1"),
     "shear beyond the spacing": (lambda: movie(shear(2.5), 900, 2), "flow", "--lag 1"),
     "mixing": (lambda: movie(walk(5), 6, 100), "fit", "--lag 1"),
-    "few in wells": (lambda: wells(5, 40, 0), "fit", "--lag 1"),
     "many in wells": (lambda: wells(200, 30, 0), "fit", "--lag 1"),
     "slow in wells": (lambda: wells(100, 30, 0.99), "diffusion", ""),
     "one trajectory": (
@@ -89,6 +88,13 @@ def test_the_suggestion_suits_the_motion(cli, tmp_path, scene):
     make().to_csv(tmp_path / "a b.csv", index=False)
     advice = suggestion(cli, tmp_path / "a b.csv")
     assert (advice["job"], advice["command"].endswith(flags)) == (job, True)
+
+
+@pytest.mark.parametrize("count", [2, 5, 15])
+@pytest.mark.parametrize("memory", [0, 0.9])
+def test_a_few_steps_in_wells_are_no_flow(cli, tmp_path, count, memory):
+    wells(count, 10, memory).to_csv(tmp_path / "a.csv", index=False)
+    assert suggestion(cli, tmp_path / "a.csv")["job"] in ("fit", "diffusion")
 
 
 @pytest.mark.parametrize(

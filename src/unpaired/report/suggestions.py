@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from unpaired._types import Matrix, Vector
-from unpaired.geometry.voting import vote_for_shifts
+from unpaired.geometry.voting import densest_step, squared_distances
 from unpaired.reading.table import PointTable, as_series
 
 _FRAME_PAIRS = 200  # that are looked at
@@ -170,14 +170,21 @@ def _patterns_travel(triples: list[list[Matrix]]) -> bool:
         pattern, near = _around(now, centre, _PATTERN), _around(after, centre, 10 * _PATTERN)
         spacing = np.median(KDTree(pattern).query(pattern, 2)[0][:, 1])
         mirror = np.column_stack([2 * centre[0] - pattern[:, 0], pattern[:, 1:]])  # for chance
-        steps = (near[None] - np.r_[pattern, mirror][:, None]).reshape(-1, len(centre))
-        reach = np.linalg.norm(steps, axis=1).max()
         if spacing > 0:
-            votes = vote_for_shifts(steps, reach, np.arange(2).repeat(len(steps) // 2), 2)
-            has_moved = np.linalg.norm(votes.shifts[0]) > max(spacing / 2, votes.widths[0, 0])
-            leads.append((votes.surprises[0] - votes.surprises[1]) * has_moved)
-    # Leads are log odds, so one under 1 is no sign of a pattern, however steady it is.
-    return len(leads) > 1 and np.mean(leads) > max(4 * np.std(leads) / np.sqrt(len(leads)), 1)
+            votes, shift = _best_shift(pattern, near, spacing / 2)
+            has_moved = np.linalg.norm(shift) > spacing / 2
+            leads.append((votes - _best_shift(mirror, near, spacing / 2)[0]) * has_moved)
+    return len(leads) > 1 and np.mean(leads) > max(4 * np.std(leads) / np.sqrt(len(leads)), 0.5)
+
+
+def _best_shift(pattern: Matrix, cloud: Matrix, radius: float) -> tuple[int, Vector]:
+    """The shift that lays most points of a pattern on the cloud, and their number."""
+    steps = (cloud[None] - pattern[:, None]).reshape(-1, cloud.shape[1])
+    # A peak of so few votes is lost if it lies on the edge of a cell, so the cells are staggered.
+    offsets = radius * np.indices([2] * cloud.shape[1]).reshape(cloud.shape[1], -1).T
+    shifts = [densest_step(steps + offset, radius) - offset for offset in offsets]
+    votes = [np.count_nonzero(squared_distances(steps, shift) < radius**2) for shift in shifts]
+    return max(votes), shifts[np.argmax(votes)]
 
 
 def _around(cloud: Matrix, centre: Vector, count: int) -> Matrix:
