@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unpaired._types import Matrix
+from unpaired.flow.fields.smoothing import SplineField
 from unpaired.flow.motion import turned
 from unpaired.flow.record import Record
 
@@ -33,7 +34,7 @@ def typical(record: Record) -> Typical:
             [
                 np.einsum("nii->n", turned(maps, matrices)) / dimension
                 for matrices in (
-                    stream.mean.variance(flat, times)[:, None, None] * stream.shapes(flat),
+                    _judged(stream.mean).variance(flat, times)[:, None, None] * stream.shapes(flat),
                     stream.covariance(flat, times),
                 )
             ]
@@ -48,6 +49,11 @@ def typical(record: Record) -> Typical:
         shares.mean(axis=1).tolist(),
         np.einsum("kn,knd->kd", shares, means) / shares.sum(axis=1)[:, None] * rate,
     )
+
+
+def _judged(mean: SplineField) -> SplineField:
+    """A uniform field is judged by the error of its overall mean, whatever it may hide."""
+    return mean if mean.resolved.layers else mean.resolved
 
 
 def streams_of_sample(record: Record) -> Matrix:

@@ -19,6 +19,9 @@ from scipy.special import expit, ndtri
 from unpaired._types import Matrix, Vector
 
 _BINS = 16  # each holds equally many pairs
+# Neighbours that differ less than this, against any two particles, show a feature of the place.
+# It would count the step a second time.
+_BY_PLACE = 0.5
 _QUANTILES = (np.arange(200) + 0.5) / 200
 
 
@@ -118,6 +121,9 @@ def _fit_feature(
     bare = Steadiness(levels, scores, 0.0, np.zeros(0), np.zeros(1), 1.0)
     bare = bare._replace(drift=float(_quantile(bare.changes(before, after), weights, 0.5)))
     sizes = [np.abs(bare.changes(before, side)) for side in (after, strangers)]
+    anywhere = np.abs(bare.changes(before, after[np.random.default_rng(0).permutation(len(after))]))
+    if sizes[1].mean() < _BY_PLACE * anywhere.mean():
+        return None
     cuts = np.arange(1, _BINS) / _BINS
     edges = np.unique(_quantile(np.concatenate(sizes), np.r_[weights, weights], cuts))
     links, chance = (

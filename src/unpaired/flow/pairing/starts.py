@@ -4,18 +4,20 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from unpaired._types import Indices, Matrix
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.movie import BALL, Links, Movie
 from unpaired.flow.pairing.patterns import pattern_links
 from unpaired.flow.pairing.tracks import first_of_chain
-from unpaired.flow.pairing.votes import links_by_shift, links_by_window
+from unpaired.flow.pairing.votes import VOTE_REACH, links_by_shift, links_by_window
 from unpaired.flow.pairing.zones import Zones
 
 PATTERNS, PLAIN = "patterns of neighbours", "a plain assignment"
 _OBVIOUS = 0.3  # the share of points with a neighbour in the next frame, beyond chance
 _CHANCE = 0.1  # ... within the distance at which chance supplies this many
+_MOST_ALIKE = 50_000  # sources, each with some twenty candidates
 _MOST_ASSIGNED = 10**7  # pairs of points in all dense assignments: about a second, and 80 MB
 
 
@@ -42,6 +44,7 @@ def starts_of(movie: Movie, zones: Zones, thorough: bool) -> Iterator[Start]:
     if nearest.obvious:
         yield nearest
     ways: dict[str, Callable[[], Links | None]] = {
+        "alike neighbours": lambda: _alike_links(movie),
         PATTERNS: lambda: pattern_links(movie, thorough),
         "the commonest steps in windows": lambda: links_by_window(movie, zones),
         "the commonest step": lambda: links_by_shift(movie, by_frame=False),
@@ -61,14 +64,34 @@ def nearest_links(movie: Movie) -> Start:
     spacing, dimension = movie.extent.spacing, movie.dimension
     links = movie.around(np.arange(len(movie.sources)), 0.0, 0.8 * spacing)
     squares = np.einsum("ij,ij->i", links.steps, links.steps)
-    mutual = np.ones(len(squares), bool)
-    for side, count in ((links.sources, len(movie.sources)), (links.targets, len(movie.targets))):
-        least = np.full(count, np.inf)
-        np.minimum.at(least, side, squares)
-        mutual &= squares == least[side]
+    mutual = _mutual(links, squares)
     chance = BALL[dimension - 1] * (squares[mutual] / spacing**2) ** (dimension / 2)
     share = np.count_nonzero(chance < _CHANCE) / min(len(movie.sources), len(movie.targets))
     return Start("nearest points", links.take(mutual).shared(), bool(share > _CHANCE + _OBVIOUS))
+
+
+def _alike_links(movie: Movie) -> Links | None:
+    """The points within a few spacings whose features are each other's nearest in rank."""
+    if movie.features is None:
+        return None
+    count = len(movie.sources)
+    ranks = pd.DataFrame(np.concatenate(movie.features)).rank(pct=True).to_numpy()
+    reach = VOTE_REACH[movie.dimension - 1] * movie.extent.spacing / 2
+    links = movie.around(np.arange(0, count, count // _MOST_ALIKE + 1), 0.0, reach)
+    gaps = np.nan_to_num(np.abs(ranks[links.sources] - ranks[count + links.targets]), nan=1 / 3)
+    # A sum of logs lets a few steady features outweigh any number that are not.
+    links = links.take(_mutual(links, np.log(gaps + 0.02).sum(axis=1))).shared()
+    return links if len(links.sources) else None
+
+
+def _mutual(links: Links, costs: Vector) -> Vector:
+    """Whether each link is the cheapest of both its source and its target."""
+    mutual = np.ones(len(costs), bool)
+    for side in (links.sources, links.targets):
+        least = np.full(side.max(initial=0) + 1, np.inf)
+        np.minimum.at(least, side, costs)
+        mutual &= costs == least[side]
+    return mutual
 
 
 def plain_assignment(movie: Movie) -> Start | None:
