@@ -128,11 +128,17 @@ class LawFit:
         return int(np.argmax([fit.forecast.shares.sum() for fit in self.fits]))
 
     def overlap(self, first: int, second: int) -> bool:
-        """Whether two streams mostly have the same mean step, within the narrower one's scatter."""
-        one, other = self.fits[first].forecast, self.fits[second].forecast
-        squares = ((one.means - other.means) ** 2).sum(axis=1)
-        near = squares < APART**2 * np.minimum(one.variances, other.variances)
-        return bool(np.average(near, weights=one.shares * other.shares + 1e-300) > 0.5)
+        """Whether most links of the smaller of two streams start where both have one mean step.
+
+        That is, within the errors of the two means and the scatter of the narrower stream.
+        """
+        parts, both = self.stream_links(), (self.fits[first].forecast, self.fits[second].forecast)
+        links = min(parts[first], parts[second], key=lambda part: part.probabilities.sum())
+        one, other = (forecast.take(links.sources) for forecast in both)
+        cores = [own.variances / (1 + own.doubts) for own in (one, other)]
+        variances = one.variances + other.variances - np.maximum(*cores)
+        near = ((one.means - other.means) ** 2).sum(axis=1) < APART**2 * variances
+        return bool(links.probabilities @ near >= links.probabilities.sum() / 2)
 
     def linked(self) -> Vector:
         """Each source's chance of having a link."""

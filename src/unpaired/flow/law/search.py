@@ -152,6 +152,7 @@ def _among_aliases(
 def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit | None:
     """A law that leads the best by taking in these links: as a new stream, or in the main one."""
     fits = [] if best.is_full else [best.with_stream(best.name, links)]
+    fits = [fit for fit in fits if not _repeats_a_stream(fit)]
     if np.average(best.turnover.seen[links.sources], weights=links.probabilities) < 0.5:
         fits.append(
             best.with_stream(best.name, best.stream_links()[best.main].joined(links), [best.main])
@@ -163,12 +164,16 @@ def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit
         fit
         for fit in fits
         if fit.merit > best.merit
-        and not any(fit.overlap(k, -1) for k in range(len(fit.fits) - 1))
+        and not _repeats_a_stream(fit)
         and (len(fit.fits) <= len(best.fits) or stream_beats_chance(fit, best, contest))
     ]
     if fits and (comparison := contest.compare([best, *fits])).deficits[0] > DECISIVE:
         return comparison.simplest.fit
     return None
+
+
+def _repeats_a_stream(fit: LawFit) -> bool:
+    return any(fit.overlap(k, -1) for k in range(len(fit.fits) - 1))
 
 
 def _merged(best: LawFit, contest: Contest, most: int) -> LawFit | None:
