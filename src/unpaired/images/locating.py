@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from unpaired._compile import THREADS
+from unpaired._memory import installed_memory
 from unpaired._progress import Progress
 from unpaired._types import Matrix, Vector
 from unpaired._workers import run_jobs
@@ -17,12 +18,13 @@ from unpaired.images.finding.calibration import Overrides, calibrate
 from unpaired.images.finding.detection import FrameFit, SpotModel
 from unpaired.images.finding.gaussians import FLUX, PLACE, SCALE
 from unpaired.images.finding.labels import are_labels, are_masks, centroids
-from unpaired.images.stacks import Stack
+from unpaired.images.stacks import WORKING_BYTES, Stack
 
 _R = TypeVar("_R")
 
 _SAMPLE_PIXELS = 2**19  # from which the spots' model is learnt
 _SAMPLE_FRAMES = 32
+_MOST_SAMPLED = 2**24  # pixels
 _JOB_PIXELS = 2**21
 _JOB_FRAMES = 64
 
@@ -43,8 +45,10 @@ def locate_stacks(
     stacks: Sequence[Stack], overrides: Overrides, client: Any, progress: Progress
 ) -> list[tuple[Survey, pd.DataFrame]]:
     """Each stack's survey, and its spots in the order of their frames."""
+    largest = WORKING_BYTES * max(math.prod(stack.shape) for stack in stacks)
+    width = max(int(min(2 * THREADS, 0.5 * installed_memory() / largest)), 1)
     jobs = [partial(_survey, *_samples(stack), overrides) for stack in stacks]
-    surveys = _in_waves(jobs, client, partial(progress, "Measuring the spots' size"))
+    surveys = _in_waves(jobs, width, client, partial(progress, "Measuring the spots' size"))
     owners, searches = [], []
     for i, (stack, survey) in enumerate(zip(stacks, surveys, strict=True)):
         length = min(max(_JOB_PIXELS // math.prod(stack.shape), 1), _JOB_FRAMES)
@@ -53,7 +57,7 @@ def locate_stacks(
             owners.append(i)
             searches.append(partial(_search, stack.take(positions), survey))
     tables: list[list[pd.DataFrame]] = [[] for _ in stacks]
-    found = _in_waves(searches, client, partial(progress, "Locating spots"))
+    found = _in_waves(searches, width, client, partial(progress, "Locating spots"))
     for owner, table in zip(owners, found, strict=True):
         tables[owner].append(table)
     joined = (pd.concat(parts, ignore_index=True) for parts in tables)
@@ -61,27 +65,29 @@ def locate_stacks(
 
 
 def _in_waves(
-    jobs: Sequence[Callable[[], _R]], client: Any, report: Callable[[float], None]
+    jobs: Sequence[Callable[[], _R]], width: int, client: Any, report: Callable[[float], None]
 ) -> list[_R]:
-    """Run a few jobs for each thread at a time, so that progress shows and little is in flight."""
+    """Run `width` jobs at a time, or a few for each worker, so that progress shows."""
     results: list[_R] = []
     while len(results) < len(jobs):
         report(len(results) / len(jobs))
-        threads = THREADS if client is None else 2 * max(sum(client.nthreads().values()), 1)
-        results += run_jobs(jobs[len(results) : len(results) + 2 * threads], client)
+        if client is not None:
+            width = 4 * max(sum(client.nthreads().values()), 1)
+        results += run_jobs(jobs[len(results) : len(results) + width], client)
     report(1.0)
     return results
 
 
 def _samples(stack: Stack) -> tuple[Stack, Stack]:
     """The frames to learn from, and more of them for a movie whose spots are rare."""
-    count = min(-(-_SAMPLE_PIXELS // math.prod(stack.shape)), _SAMPLE_FRAMES)
-    return stack.spread(count), stack.spread(8 * count)
+    pixels = math.prod(stack.shape)
+    count = min(-(-_SAMPLE_PIXELS // pixels), _SAMPLE_FRAMES)
+    return stack.spread(count), stack.spread(max(min(8 * count, _MOST_SAMPLED // pixels), count))
 
 
 def _survey(sample: Stack, larger: Stack, overrides: Overrides) -> Survey:
     frames = list(sample.frames)
-    if overrides.labels or (overrides == Overrides() and are_labels(frames)):
+    if overrides.labels or (all(given is None for given in overrides) and are_labels(frames)):
         return Survey("mask" if are_masks(frames) else "labels")
     is_whole = all(frame.dtype.kind != "f" for frame in frames)
     model, content = calibrate([filled(frame)[0] for frame in frames], overrides, float(is_whole))

@@ -14,7 +14,7 @@ from unpaired._types import Indices, Matrix
 
 MOST_PIXELS = 2**27  # of a frame: 11,585², or 512³
 MOST_PLANES = 2**24  # of a file
-_WORKING_BYTES = 40  # for each pixel of the frame that is searched
+WORKING_BYTES = 40  # for each pixel of the frame that is searched
 _NARROWEST = 5  # pixels: an axis of up to four is more likely colours than a side of an image
 
 
@@ -91,7 +91,7 @@ def require_frame_size(shape: Iterable[int]) -> None:
     size = f"a frame of {' × '.join(f'{side:,}' for side in sides)} pixels"
     if math.prod(sides) > MOST_PIXELS:
         raise InputError(f"{size} is over the limit of {MOST_PIXELS:,}. Crop or bin the images.")
-    require_memory(_WORKING_BYTES * math.prod(sides), size, "Crop or bin the images.")
+    require_memory(WORKING_BYTES * math.prod(sides), size, "Crop or bin the images.")
 
 
 def checked_axes(axes: str, shape: Sequence[int]) -> str:

@@ -22,6 +22,7 @@ _LEAST_SPREAD = 0.07  # of the logarithms of widths
 _FALSE_SHARE = 0.002  # of the spots, that noise alone may give
 _THRESHOLDS = np.arange(40, 70) / 10
 _FAINTEST = 0.005  # of a typical spot's signal: the least noise that is assumed
+_UNEXPLAINED = 1.4  # the residual's correlation
 _PASSES = 6
 _ENOUGH_SPOTS = 500  # to estimate widths from
 _CLOSE, _NEAR = 3.0, (4.0, 9.0)  # widths: two spots make one peak; a ring that gives their density
@@ -51,6 +52,11 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
             guess.sign, widths, threshold=threshold, least_noise=floor, packed=guess.packed
         )
         settled, fits = _settled(frames, model, overrides, floor)
+        if not guess.packed and fits[0].correlation > _UNEXPLAINED:
+            # What is left is not noise. It may be more spots, too crowded to stand out.
+            rival = _settled(frames, replace(model, packed=True), overrides, floor)
+            if _noise(rival[1]) < 0.6 * _noise(fits) and rival[0].binning == settled.binning:
+                settled, fits = rival
         content = content_of(fits, frames)
         if content == "spots":
             return settled, content
@@ -92,7 +98,7 @@ def _guesses(frames: Sequence[Matrix], overrides: Overrides, floor: float) -> It
     if overrides.polarity is None:
         near = [g for g in vote_on_scale(frames, floor) if width / 2 < g.width < 2 * width]
         signs = signs[:: near[0].sign if near else 1]
-    yield from (SpotGuess(width, sign, 0.0, packed) for packed in (False, True) for sign in signs)
+    yield from (SpotGuess(width, sign, 0.0) for sign in signs)
 
 
 def _first_widths(
@@ -134,6 +140,10 @@ def _fit_some(frames: Sequence[Matrix], model: SpotModel) -> list[FrameFit]:
         if _count(fits) < _ENOUGH_SPOTS:
             fits.append(FrameFit(frame, model))
     return fits
+
+
+def _noise(fits: list[FrameFit]) -> float:
+    return float(fits[0].residual.std())
 
 
 def _count(fits: list[FrameFit]) -> int:
