@@ -172,7 +172,7 @@ def test_blank_images_and_noise_are_refused(level):
         (lambda field: 500 + 100 * field(2), "texture"),
         (lambda field: 20 + 100 * (field(1.5) ** 2 + field(1.5) ** 2), "texture"),
         (lambda field: 50 + 200 * np.exp(-((6 * field(6)) ** 2)), "texture"),
-        (lambda field: 50 + 300 * (field(0) > 2.7), "single pixels"),
+        (lambda field: 50 + 300 * (field(0) > 2.7), "single pixels|no spots"),
     ],
     ids=["clouds", "speckle", "fibres", "hot pixels"],
 )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unpaired._types import Matrix, Vector
-from unpaired.images.finding.checks import content_of, false_peaks
+from unpaired.images.finding.checks import content_of, explains_all, false_peaks, is_confused
 from unpaired.images.finding.detection import MAD_TO_DEVIATION, FrameFit, SpotModel
 from unpaired.images.finding.gaussians import SCALE, SCATTER
 from unpaired.images.finding.scales import SpotGuess, depth_of, strongest_scale, vote_on_scale
@@ -22,7 +22,7 @@ _LEAST_SPREAD = 0.07  # of the logarithms of widths
 _FALSE_SHARE = 0.002  # of the spots, that noise alone may give
 _THRESHOLDS = np.arange(40, 70) / 10
 _FAINTEST = 0.005  # of a typical spot's signal: the least noise that is assumed
-_UNEXPLAINED = 1.4  # the residual's correlation
+_CROWD_SPREAD = 0.12  # at first, or one wide spot would pass for several
 _PASSES = 6
 _ENOUGH_SPOTS = 500  # to estimate widths from
 _CLOSE, _NEAR = 3.0, (4.0, 9.0)  # widths: two spots make one peak; a ring that gives their density
@@ -52,12 +52,12 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
             guess.sign, widths, threshold=threshold, least_noise=floor, packed=guess.packed
         )
         settled, fits = _settled(frames, model, overrides, floor)
-        if not guess.packed and fits[0].correlation > _UNEXPLAINED:
-            # What is left is not noise. It may be more spots, too crowded to stand out.
-            rival = _settled(frames, replace(model, packed=True), overrides, floor)
-            if _noise(rival[1]) < 0.6 * _noise(fits) and rival[0].binning == settled.binning:
-                settled, fits = rival
         content = content_of(fits, frames)
+        if not (tried or guess.packed) and is_confused(fits):
+            crowd = replace(model, packed=True, white=True, splits=True, spread=_CROWD_SPREAD)
+            crowd, crowd_fits = _settled(frames[:1], crowd, overrides, floor)
+            if explains_all(crowd, crowd_fits):
+                return crowd, "spots"
         if content == "spots":
             return settled, content
         if content == "noise":  # a few peaks of noise teach nothing
@@ -125,7 +125,7 @@ def _settled(
         is_settled = np.allclose(before.widths, model.widths, rtol=0.05 if attempt else 0)
         if not _count(fits) or (is_settled and before.binning == model.binning):
             break
-    if not _count(fits):
+    if model.splits or not _count(fits):
         return model, fits
     split = _fit_some(frames, replace(model, splits=True))
     close, expected = _close_pairs(split)
@@ -140,10 +140,6 @@ def _fit_some(frames: Sequence[Matrix], model: SpotModel) -> list[FrameFit]:
         if _count(fits) < _ENOUGH_SPOTS:
             fits.append(FrameFit(frame, model))
     return fits
-
-
-def _noise(fits: list[FrameFit]) -> float:
-    return float(fits[0].residual.std())
 
 
 def _count(fits: list[FrameFit]) -> int:

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from unpaired._types import Matrix, Vector
-from unpaired.images.finding.detection import FrameFit
+from unpaired.images.finding.detection import FrameFit, SpotModel
 from unpaired.images.finding.gaussians import SCALE
 from unpaired.images.finding.peaks import nearest
 
 _SPIKE = 0.42  # pixels: a narrower spot has over half of its light in one pixel
 _USUAL_THRESHOLD = 4.0
 _TEXTURED = 2.0  # the noise at the spots' scale, over that of uncorrelated pixels; JPEG gives less
+_WHITE = 1.4  # the same ratio, up to which noise counts as uncorrelated
+_ALIKE = 0.2  # the spread of the logarithms of like spots' widths
 _RIDGE = 1.5  # a difference of squared widths that no round or blurred particle has
 _TOUCHING = 4.0  # widths
 _LOCKED = 0.2  # a modulation that biases places by 0.03 pixels
@@ -73,7 +75,7 @@ def false_peaks(fits: list[FrameFit], threshold: Vector | float) -> Vector:
 def content_of(fits: list[FrameFit], frames: Sequence[Matrix]) -> str:
     """What a sample of frames shows: "spots", "texture", "spikes" of one pixel, or "noise"."""
     threshold = max(fits[0].model.threshold, _USUAL_THRESHOLD)
-    ratios = np.concatenate([np.sqrt(fit.energies) / fit.noise_at(fit.places) for fit in fits])
+    ratios = _ratios(fits)
     # The tails of real noise are heavier than a Gaussian's, so the spots must be well past chance.
     are_many = len(ratios) > 3 * false_peaks(fits, fits[0].model.threshold) + 4
     if np.median([fit.correlation for fit in fits]) > _TEXTURED:
@@ -84,6 +86,30 @@ def content_of(fits: list[FrameFit], frames: Sequence[Matrix]) -> str:
     if _are_spikes(fits, frames):
         return "spikes"
     return "texture" if _share_in_chains(fits) > 0.5 else "spots"
+
+
+def is_confused(fits: list[FrameFit]) -> bool:
+    """Whether the noise may be more spots: it is correlated, and few spots rise far above it."""
+    ratios = _ratios(fits)
+    is_faint = not len(ratios) or np.median(ratios) < 3 * _USUAL_THRESHOLD
+    return bool(fits[0].correlation > _WHITE and is_faint)
+
+
+def explains_all(model: SpotModel, fits: list[FrameFit]) -> bool:
+    """Whether a crowd of like spots leaves only white noise. Texture takes more, of all widths."""
+    fit = fits[0]
+    return (
+        fit.correlation < _WHITE
+        and model.spread < _ALIKE
+        and _SPIKE < model.widths[-1]
+        and 0.2 < fit.coverage < 0.85
+        and float(np.median(_ratios(fits))) > 3 * _USUAL_THRESHOLD
+    )
+
+
+def _ratios(fits: list[FrameFit]) -> Vector:
+    """Each spot's signal over the noise."""
+    return np.concatenate([np.sqrt(fit.energies) / fit.noise_at(fit.places) for fit in fits])
 
 
 def _elongation(fits: list[FrameFit]) -> float:

@@ -56,6 +56,7 @@ class SpotModel:
         gain: the variance that a unit of a spot's height adds to the noise under it.
         splits: whether a spot that is not round is taken for two.
         packed: whether the spots may fill the image.
+        white: whether the noise is taken as uncorrelated, and all else as spots yet to be found.
     """
 
     sign: int
@@ -68,6 +69,7 @@ class SpotModel:
     gain: float = 0.0
     splits: bool = False
     packed: bool = False
+    white: bool = False
 
     @cached_property
     def binning(self) -> tuple[int, ...]:
@@ -113,7 +115,7 @@ class FrameFit:
         self._add()
         for _ in range(_ROUNDS):
             for _ in range(
-                2 if len(self.spots) * self._area > _CROWDED * self.residual.size else 1
+                2 if self.coverage > _CROWDED else 1
             ):
                 background = smooth.detrend(self.residual, background)
                 self._refit()
@@ -130,6 +132,11 @@ class FrameFit:
     def noise_ratios(self) -> Vector:
         """At each spot, the noise over the roughness."""
         return self._grid.at(self._noise / self._roughness, self.places)
+
+    @property
+    def coverage(self) -> float:
+        """The spots' effective pixels, over the image's."""
+        return float(len(self.spots) * self._area / self.residual.size)
 
     @property
     def variances(self) -> Vector:
@@ -184,6 +191,8 @@ class FrameFit:
             correlation += share * (self.model.correlation - correlation)
         clutter = _CLUTTER / kept * self._grid.mean_size(self.response)
         noise = _MEAN_TO_DEVIATION * np.maximum(correlation * scatter, clutter)
+        if self.model.white:
+            noise = np.minimum(noise, self._grid.roughness(self.residual))
         self._noise = np.maximum(noise, self._least_noise)
 
     def _neighbours(self, places: Matrix, count: int) -> tuple[Matrix, Indices]:
@@ -195,7 +204,7 @@ class FrameFit:
         light = np.append(self.heights, 0.0)[others.T] * np.exp(-0.25 * distances.T**2)
         rings = _RINGS**2 * np.append(self.energies, 0.0)[others.T].max(axis=0)
         variances = self.noise_at(places) ** 2 + self.model.gain * light.sum(axis=0) + rings
-        if not len(self.spots):
+        if self.model.white or not len(self.spots):
             return variances
         # An edge leaves a trough beside its ridge. A spot must be well above the trough's depth.
         ring = np.rint(_TROUGH * self._blurred[-1] * _COMPASS).astype(np.int64)

@@ -23,7 +23,8 @@ def are_labels(frames: Sequence[Matrix]) -> bool:
         both = (left != 0) & (right != 0)
         repeats = np.count_nonzero(both & (left == right))
         same, different = same + repeats, different + np.count_nonzero(both) - repeats
-    if same <= 3 * different or min(frame.min() for frame in frames) < 0:
+    lowest, highest = min(f.min() for f in frames), max(f.max() for f in frames)
+    if same <= 3 * different or lowest < 0 or lowest == highest:
         return False
     return all(_is_mask(frame) or _are_patches(frame) for frame in frames)
 
