@@ -1,31 +1,38 @@
 """Whole tracks: identities kept through missed detections, beside trackpy and laptrack."""
 
+import itertools
 import os
+import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from common import run_studies
 
 import unpaired as up
-from unpaired.systems import Eddies
+from unpaired.flow.tracking.scoring import idf1
+from unpaired.systems import DoubleGyre, Eddies, brownian_movie
 
 DATA = Path(os.environ.get("UNPAIRED_DATA", "."))
 MISSED = 0.1
+warnings.simplefilter("ignore")
 
 
 def dropped(table, seed):
-    """Without a tenth of the rows. `first` and `last` mark the ends of each known track."""
+    """Without a tenth of the rows."""
     table = table[np.random.default_rng(seed).random(len(table)) >= MISSED]
     return table.sort_values("frame", kind="stable").reset_index(drop=True)
 
 
+def simulated(movie, ghosts=0):
+    """The last `ghosts` particles get the identity −1."""
+    known = movie["particle"].mask(movie["particle"] > movie["particle"].max() - ghosts, -1)
+    return movie.drop(columns="particle").assign(known=known)
+
+
 def eddies(seed):
-    """Ghosts have the identity −1."""
-    movie = Eddies().movie(40, missed=MISSED, seed=seed).rename(columns={"particle": "known"})
-    ghosts = movie["known"] > movie["known"].max() - 40 * round(0.05 * Eddies().tracers)
-    return movie.assign(known=movie["known"].mask(ghosts, -1))
+    return simulated(Eddies().movie(40, missed=MISSED, seed=seed), ghosts=40 * 100)
 
 
 def corridor(seed):
@@ -45,17 +52,114 @@ def turbulence(seed):
     return dropped(table[table["frame"].between(first, first + 39)], seed)
 
 
-def idf1(known, found):
-    """The share of real points on the one track that is matched to their particle."""
-    known, found = (
-        pd.factorize(np.asarray(ids)[np.asarray(known) >= 0])[0] for ids in (known, found)
+def with_unpaired(movie):
+    return up.fit_flow(movie).tracks()["particle"].to_numpy()
+
+
+def with_trackpy(movie, reach, memory, predict):
+    import trackpy
+
+    trackpy.quiet()
+    link = trackpy.predict.NearestVelocityPredict().link_df if predict else trackpy.link
+    axes = [axis for axis in "xyz" if axis in movie]
+    options = {"memory": memory, "adaptive_stop": reach / 20, "adaptive_step": 0.9}
+    return link(movie, reach, pos_columns=axes, **options)["particle"].sort_index().to_numpy()
+
+
+def with_laptrack(movie, reach, gap_reach, memory):
+    from laptrack import LapTrack
+
+    options = {"gap_closing_cutoff": gap_reach**2, "gap_closing_max_frame_count": memory + 1}
+    table = movie.assign(frame=movie["frame"] - movie["frame"].min(), row=np.arange(len(movie)))
+    axes = [axis for axis in "xyz" if axis in movie]
+    tracks = LapTrack(cutoff=reach**2, **options).predict_dataframe(
+        table, axes, only_coordinate_cols=False
+    )[0]
+    return tracks.sort_values("row")["track_id"].to_numpy()
+
+
+# What `tuning` tries on the first movie of each kind, and what it finds best.
+TRIED = {
+    corridor: {
+        with_trackpy: ([60, 80, 110], [1, 2], [True]),
+        with_laptrack: ([50, 65], [90, 120], [1]),
+    },
+    colloids: {
+        with_trackpy: ([4, 6, 9], [20, 60], [False]),
+        with_laptrack: ([4], [6, 10], [20, 60]),
+    },
+    turbulence: {
+        with_trackpy: ([0.6, 0.9, 1.3], [2], [False, True]),
+        with_laptrack: ([0.6, 0.8], [1.0, 1.4], [2]),
+    },
+    eddies: {
+        with_trackpy: ([0.008, 0.016], [2], [True]),
+        with_laptrack: ([0.016, 0.03], [0.02], [1]),
+    },
+}
+BEST = {}
+
+
+def scores(movie, particles):
+    """IDF1, and IDF1 if joining the end of one known track to the start of another is no error.
+
+    The ids of the colloids and of the turbulence are a tracker's, and break at its own gaps.
+    """
+    frames, known = movie["frame"], movie["known"].to_numpy()
+    first, last = (
+        (frames.groupby(known).transform(end) == frames).to_numpy() for end in ("min", "max")
     )
-    shared = sparse.coo_array((np.ones(len(known)), (known, found))).tocsr()
-    costs = shared.copy()
-    costs.data = len(known) + 1 - costs.data
-    alone = sparse.eye_array(shared.shape[0]) * (len(known) + 1)
-    rows, columns = min_weight_full_bipartite_matching(
-        sparse.csr_matrix(sparse.hstack([costs, alone]))
-    )
-    matched = columns < shared.shape[1]
-    return shared[rows[matched], columns[matched]].sum() / len(known)
+    order = np.lexsort((frames, particles))
+    cuts = (np.diff(particles[order]) != 0) | (last[order[:-1]] & first[order[1:]])
+    return idf1(known, particles), idf1(known[order], np.r_[0, np.cumsum(cuts)])
+
+
+def identities(seeds=(5, 6, 7)):
+    """The peers were tuned on seed 0."""
+    for kind, peers in BEST.items():
+        movies = [kind(seed) for seed in seeds]
+        for link, settings in {with_unpaired: (), **peers}.items():
+            start = time.process_time()
+            found = np.mean([scores(movie, link(movie, *settings)) for movie in movies], axis=0)
+            seconds = (time.process_time() - start) / len(movies)
+            said = "IDF1 {:.3f}, and {:.3f} within ids; {:.1f} s".format(*found, seconds)
+            print(kind.__name__, link.__name__, settings, said, flush=True)
+
+
+def tuning():
+    for kind, peers in TRIED.items():
+        movie = kind(0)
+        for link, choices in peers.items():
+            for settings in itertools.product(*choices):
+                print(
+                    kind.__name__,
+                    link.__name__,
+                    settings,
+                    np.round(scores(movie, link(movie, *settings)), 3),
+                    flush=True,
+                )
+
+
+def calibration(seeds=range(5, 10)):
+    kinds = {
+        "corridor": corridor,
+        "eddies": eddies,
+        "gyre": lambda seed: simulated(DoubleGyre(1.0).movie(frames=21, seed=seed)),
+        "walkers": lambda seed: dropped(simulated(brownian_movie(400, 30, 0.15, seed=seed)), seed),
+    }
+    for name, kind in kinds.items():
+        right = {"links": [], "bridges": []}
+        for seed in seeds:
+            movie = kind(seed)
+            flow, known = up.fit_flow(movie), movie["known"].to_numpy()
+            for joins, found in zip((flow.links(), flow.bridges()), right.values(), strict=True):
+                near = joins[joins["probability"].between(0.85, 0.95)]
+                found += list(
+                    (known[near["source"]] == known[near["target"]]) & (known[near["source"]] >= 0)
+                )
+        each = (f"{np.mean(found):.1%} of {len(found)} {what}" for what, found in right.items())
+        print(f"{name}: near 0.9, {' and '.join(each)} are right", flush=True)
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, identities, calibration, tuning)

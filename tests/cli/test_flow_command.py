@@ -1,6 +1,7 @@
 """`unpaired flow`, as a user runs it."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,11 @@ import pytest
 from flow.movies import film, scattered
 
 import unpaired as up
-from unpaired.systems import DoubleGyre, Eddies
+from unpaired.flow.tracking.scoring import idf1
+from unpaired.systems import DoubleGyre, Eddies, brownian_movie
 
 
 def test_one_movie_gives_tracks_fields_sets_and_a_report(cli, open_page, tmp_path):
-    import trackpy
     import xarray
 
     movie = DoubleGyre(0.5).movie(800, 11).sample(frac=1, random_state=0)
@@ -28,8 +29,6 @@ def test_one_movie_gives_tracks_fields_sets_and_a_report(cli, open_page, tmp_pat
 
     tracks = pd.read_csv(out / "tracks.csv")
     assert tracks["x"].to_numpy() == pytest.approx(movie["x"].to_numpy())
-    ours, true = (trackpy.emsd(table, 1, 1, 1).iloc[0] for table in (tracks, movie.reset_index()))
-    assert ours == pytest.approx(true, rel=0.02)
     field = pd.read_csv(out / "field.csv").query("frame == 4 and 0.1 < y < 0.9").dropna()
     middle = field[["x", "y"]].to_numpy() + field[["step_x", "step_y"]].to_numpy() / 2
     errors = field[["velocity_x", "velocity_y"]].to_numpy() - DoubleGyre().velocity(middle, 0.225)
@@ -73,10 +72,62 @@ def test_both_streams_of_the_corridor_are_reported(cli, data_dir, tmp_path):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [("--span 3", "two frame numbers"), ("--span 0,9", "such as 0,2"), ("--sets 2", "Add --span")],
+    [
+        ("--span 3", "two frame numbers"),
+        ("--span 0,9", "such as 0,2"),
+        ("--sets 2", "Add --span"),
+        ("--features area", "area"),
+    ],
 )
 def test_bad_flags_leave_nothing_behind(cli, tmp_path, flags, message):
     Eddies(tracers=50).movie(3).to_csv(tmp_path / "movie.csv", index=False)
     result = cli("flow", tmp_path / "movie.csv", "--out", tmp_path / "out", *flags.split())
     assert result.exit_code == 2 and message in result.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_trackpy_gets_the_true_msd_from_a_shuffled_file(cli, tmp_path):
+    import trackpy
+
+    movie = brownian_movie(100, 20, 0.04).sample(frac=0.9, random_state=0)
+    movie.drop(columns="particle").to_csv(tmp_path / "movie.csv", index=False)
+    words = "flow", tmp_path / "movie.csv", "--trackpy", "--max-gap", 1, "--out", tmp_path / "out"
+    result = json.loads(cli(*words, "--json").stdout)
+    tracks = pd.read_csv(tmp_path / "out" / "tracks-by-frame.csv")
+    with warnings.catch_warnings(action="ignore"):
+        msd = trackpy.emsd(tracks, 1, 1, 4)
+    assert msd.to_numpy() == pytest.approx(2 * 0.04**2 * np.arange(1, 5), rel=0.1)
+    bridges = pd.read_csv(tmp_path / "out" / "bridges.csv")
+    assert result["bridges"] == len(bridges) > 100 and set(bridges["gap"]) == {1}
+    assert result["tracks"] == tracks["particle"].nunique() and not result["notes"]
+
+
+def test_a_file_keeps_its_columns_and_dates_in_every_output(cli, tmp_path):
+    import xarray
+
+    movie = brownian_movie(150, 6, 0.3).sample(frac=0.95, random_state=0)
+    rng, ids = np.random.default_rng(0), movie["particle"].to_numpy()
+    table = movie[["x", "y"]].assign(
+        date=pd.Timestamp("2021-03-04 05:00") + pd.to_timedelta(6 * movie["frame"], "h"),
+        area=rng.lognormal(0, 0.5, ids.max() + 1)[ids] * rng.normal(1, 0.01, len(ids)),
+        name=[f"floe {number}" for number in ids],
+    )
+    table.to_csv(tmp_path / "floes.csv", index=False)
+    out, flags = tmp_path / "out", ["--features", "area", "--geff", "--trackmate", "--json"]
+    result = json.loads(cli("flow", tmp_path / "floes.csv", "--out", out, *flags).stdout)
+    assert "area changes" in result["features"] and "--trackpy" in result["notes"][-1]
+    tracks = pd.read_csv(out / "tracks.csv", parse_dates=["date"])
+    assert (tracks["date"].to_numpy() == table["date"].to_numpy()).all()
+    assert idf1(pd.factorize(tracks["name"])[0], tracks["particle"]) > 0.93
+    again = up.load(out / "model.npz").tracks()
+    assert list(again) == list(tracks) and again["area"].tolist() == pytest.approx(table["area"])
+    with xarray.open_dataset(out / "field.nc", engine="h5netcdf") as dataset:
+        ends = dataset["time_bounds"].to_numpy()
+    assert list(ends) == [table["date"].min(), table["date"].max()]
+    assert (out / "tracks.geff" / "nodes").is_dir() and (out / "tracks.xml").is_file()
+
+
+def test_a_lineage_is_scored_by_its_edges(cli, data_dir):
+    [path] = (data_dir / "formats" / "trackmate-lineages").glob("*.xml")
+    score = json.loads(cli("flow", path, "--track", "auto", "--json").stdout)["score"]
+    assert score["known"] == 523 and score["idf1"] is None and 0.5 < score["f1"] < 0.95

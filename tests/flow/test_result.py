@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from flow.movies import f1, film, scattered
 
 import unpaired as up
+from flow.movies import f1, film, scattered
 from unpaired.systems import Eddies
 
 TURN = 0.1  # radians a frame
@@ -36,7 +36,7 @@ def test_links_and_tracks_follow_the_rows(movie, flow):
     assert tracks.index.equals(movie.index) and tracks["given_particle"].equals(movie["particle"])
     particles = tracks["particle"].to_numpy()
     assert (particles[links["source"]] == particles[links["target"]]).all()
-    assert tracks["particle"].nunique() == len(movie) - len(links)
+    assert tracks["particle"].nunique() == len(movie) - len(links) - len(flow.bridges())
 
 
 def test_batches_give_the_same_links_and_tracks(movie, flow):

@@ -1,6 +1,6 @@
 """`unpaired flow`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,6 +18,7 @@ from unpaired.cli.values import BoxEnds, Period, dask_client, default_out, liste
 
 if TYPE_CHECKING:
     from unpaired._types import Indices
+    from unpaired.flow.gridding import Grid
     from unpaired.flow.result import Flow
     from unpaired.flow.tracking.scoring import LinkScore
     from unpaired.transfer.analysis import Analysis
@@ -215,29 +216,33 @@ class Findings:
     ) -> None:
         """Write the model and the tables, and meanwhile draw the pictures and the report."""
         from unpaired._compile import beside
+        from unpaired.flow.gridding import grid_of
         from unpaired.flow.result import record_of
 
         run.progress("Writing", 0.0)
         record = record_of(self.flow)
         if find_spec("h5netcdf") is None:
             notes = [*notes, "For field.nc, install h5netcdf."]
-        with beside(lambda: self._write_tables(folder, exports or Exports())) as finish:
+        with (
+            beside(lambda: grid_of(record)) as grid,
+            beside(lambda: self._write_tables(folder, grid, exports or Exports())) as finish,
+        ):
             from unpaired.report.flow.page import fill_flow_page
             from unpaired.report.page import Page
 
             page = Page(
                 "The flow", self.paragraphs(), source, run.warnings, notes, settings, run.command
             )
-            fill_flow_page(page, record, self.max_gap).savefig(folder / "field.png", dpi=130)
+            picture = fill_flow_page(page, record, self.max_gap, grid())
+            (folder / "field.png").write_bytes(picture)
             run.progress("Writing", 0.8)
             if self.analysis is not None:
                 self._write_sets(folder, page, self.analysis, record.coordinates, record.units.step)
             finish()
         page.write(folder / "report.html")
 
-    def _write_tables(self, folder: Path, exports: Exports) -> None:
+    def _write_tables(self, folder: Path, gridded: "Callable[[], Grid]", exports: Exports) -> None:
         from unpaired.flow.export.netcdf import write_netcdf
-        from unpaired.flow.gridding import grid_of
         from unpaired.flow.result import record_of
 
         flow, record, max_gap = self.flow, record_of(self.flow), self.max_gap
@@ -245,7 +250,7 @@ class Findings:
         write_csv(flow.tracks(max_gap), folder / "tracks.csv")
         write_csv(record.links, folder / "links.csv")
         write_csv(record.tracks.bridges_within(max_gap), folder / "bridges.csv")
-        grid = grid_of(record)
+        grid = gridded()
         write_csv(grid.to_frame().astype(dict.fromkeys(grid.values, "f4")), folder / "field.csv")
         if find_spec("h5netcdf") is not None:
             write_netcdf(record, grid, folder / "field.nc")

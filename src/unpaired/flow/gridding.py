@@ -113,10 +113,8 @@ def _quantities(
     motion, units, names = record.motion, record.units, component_names(record)
     time, dimension = motion.lag * units.frame_time, len(names)
     rate, per_time = units.scale / time, units.per_time() if units.length else None
-    step, covariance = (
-        turned(maps, motion.step(flat, frame)),
-        turned(maps, motion.covariance(flat, frame)),
-    )
+    mean = motion.step(flat, frame)
+    step, covariance = turned(maps, mean), turned(maps, motion.covariance(flat, frame))
     error = np.sqrt(np.diagonal(turned(maps, motion.step_covariance(flat, frame)), 0, 1, 2))
     found: dict[str, tuple[Vector, str | None]] = {}
 
@@ -139,9 +137,9 @@ def _quantities(
     found["diffusivity"] = within * units.scale * rate / 2, per_time and units.per_time("²")
 
     # A map that keeps angles keeps these too, but for the slow change of its scale.
-    nudges = 1e-3 * motion.chart.extent.spacing * np.eye(dimension)
-    slopes = np.array([motion.step(flat + h, frame) - motion.step(flat - h, frame) for h in nudges])
-    slopes /= 2 * nudges[0, 0] * time
+    nudges = 1e-6 * motion.chart.extent.spacing * np.eye(dimension)
+    slopes = np.array([motion.step(flat + nudge, frame) - mean for nudge in nudges])
+    slopes /= nudges[0, 0] * time
     found["divergence"] = np.einsum("ana->n", slopes), f"1/{units.time}"
     for a, b in [(), [(0, 1)], [(1, 2), (2, 0), (0, 1)]][dimension - 1]:
         name = "vorticity" if dimension == 2 else f"vorticity_{names[3 - a - b]}"

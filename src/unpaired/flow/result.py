@@ -262,16 +262,18 @@ class Flow:
 
 
 def about_tracks(record: Record, max_gap: int | None = None) -> list[str]:
-    """A paragraph on the bridges, if there are any."""
+    """A paragraph on the features and one on the bridges, if there are any."""
     bridges = record.tracks.bridges_within(max_gap)
+    said = [record.facts.appearance] if record.facts.appearance else []
     if bridges.empty:
-        return []
+        return said
     sizes = np.bincount(record.tracks.particles(max_gap))
     return [
+        *said,
         f"{len(bridges):,} gaps of up to {bridges['gap'].max()} missed in a row were bridged, of "
         f"which {bridges['probability'].mean():.1%} should be right. That gives "
         f"{np.count_nonzero(sizes > 1):,} tracks, and leaves {np.count_nonzero(sizes == 1):,} "
-        "points on their own."
+        "points on their own.",
     ]
 
 

@@ -19,7 +19,8 @@ from unpaired.inference.patches import Patches
 from unpaired.inference.rivals import Rival, compare
 
 _LONGEST = 64  # lags: a bound on the work, where particles hardly move
-_SHORT = 3  # lags: joins this long are always sought
+_USUAL = 16  # lags: always sought, since particles that hide for long may never be missed briefly
+_SHORT = 3  # lags: sought anew in the second round
 _EM_STEPS = 2  # after each doubling of the longest gap
 _SWEEPS, _MOVES = (60, 400), 2_000_000  # of sampling: more sweeps where few joins are in doubt
 
@@ -91,9 +92,7 @@ def _seek_gaps(
     """Seek gaps twice as long as before, for as long as the shorter ones lose as a rival."""
     most = min(detections.frames.max() // detections.lag, _LONGEST)
     waits = detections.waits[1]
-    least = max(
-        waits[waits <= most].max(initial=0), _SHORT
-    )  # it takes that to cross missing frames
+    least = max(waits[waits <= most].max(initial=0), _USUAL)  # enough to cross missing frames
     places, times = detections.places[posterior.points], detections.times[posterior.points]
     patches = Patches.of(places, times).label(places, times)
     openings = posterior.openings_before(arrived)

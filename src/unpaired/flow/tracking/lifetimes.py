@@ -57,6 +57,10 @@ class Census:
         )
         return Lifetimes(ending, beginning, self._rates(ghost), (gaps + 0.01) / (gaps + 0.01).sum())
 
+    def counted(self, chances: Vector) -> float:
+        """The sum over the points that have a frame before and after."""
+        return float(chances @ self._counted)
+
     def _rates(self, chances: Vector) -> Vector:
         """The overall odds, times those of the zone and of the snapshot relative to them."""
         chances, odds = chances * self._counted, np.ones(len(chances))

@@ -115,14 +115,15 @@ class JoinPosterior:
         self.probabilities = beliefs / np.maximum(np.bincount(later, beliefs), 1)[later]
 
     def refit(self, longest: int) -> None:
-        """The M-step. Gaps beyond the `longest` span that was sought go on halving, for now."""
+        """The M-step. Gaps beyond the `longest` span that was sought keep a hopeful prior."""
         proposals, searched = self.proposals, int(longest - 1).bit_length()
         ghost = self.chances(proposals.earlier, 0) - self.chances(proposals.earlier)
         last = self.is_end - ghost - self.chances(proposals.earlier)
         first = self.is_start - ghost - self.chances(proposals.later)
         joined = self.probabilities * (proposals.spans > 0)
         gaps = self._settled_gaps + gap_counts(proposals.missed, joined)
-        gaps[searched:] = (gaps[searched] + 1) / 2.0 ** np.arange(len(gaps) - searched)
+        hope = gaps[searched] + self._census.counted(last) / 4 + 1
+        gaps[searched + 1 :] = hope / 2.0 ** np.arange(1, len(gaps) - searched)
         self.prior = self._census.lifetimes(last, first, ghost, gaps)
         links = np.flatnonzero(proposals.spans == 1)
         for _ in range(3):

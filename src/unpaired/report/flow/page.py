@@ -1,6 +1,7 @@
 """The report of `unpaired flow`."""
 
 from importlib import resources
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,6 +17,7 @@ from unpaired.report.style import new_figure
 
 _VIEWER_NODES, _VIEWER_FRAMES = (200, 1200, 3000), (200, 61, 21)  # by dimension: under 1 MB
 _LEVELS = 90
+_MAP_WIDTH, _MARGINS = 3.1, (0.8, 0.55, 0.28)  # in inches; to the left, below and above
 _VIEWER = """<div style="display:flex;flex-wrap:wrap;gap:8px 28px;margin-bottom:8px">
 <label>Show <select></select></label>
 <label><input type="range" name="frame" aria-label="frame"> <output></output></label>
@@ -27,21 +29,35 @@ def field_figure(record: Record, grid: Grid, names: list[str]) -> Figure:
     """Maps of a grid's first frame, two in a row."""
     maps, axes = plots.maps_of(record, grid), list(grid.axes.values())
     names = [name for name in names if name in maps]
-    height = 2.8
+    height = 2.2
     if len(axes) > 1 and (aspect := plots.aspect_of(grid)) != "auto":
-        height = float(np.clip(0.8 + 3.3 * aspect * np.ptp(axes[1]) / np.ptp(axes[0]), 1.9, 4.6))
-    rows = -(-len(names) // 2)
-    figure, panels = new_figure(2, rows, size=(9.6, rows * height))
-    figure.set_layout_engine("compressed")
-    for ax, name in zip(panels, names, strict=False):
+        height = float(np.clip(_MAP_WIDTH * aspect * np.ptp(axes[1]) / np.ptp(axes[0]), 1.3, 3.8))
+    figure, panels = _panels(len(names), _MAP_WIDTH, height)
+    for ax, name in zip(panels, names, strict=True):
         plots.draw_map(ax, grid, maps[name])
-    for ax in panels[len(names) :]:
-        ax.remove()
     return figure
 
 
-def fill_flow_page(page: Page, record: Record, max_gap: int | None = None) -> Figure:
-    """Add the key numbers and pictures. Returns the main picture, as a PNG."""
+def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
+    """Axes of this size in inches, two in a row. A layout engine would draw everything twice."""
+    rows, (left, below, above) = -(-count // 2), _MARGINS
+    size = np.array([9.6, rows * (below + height + above)])
+    figure, panels = new_figure(2, rows, size=tuple(size))
+    figure.set_layout_engine(None)
+    for number, ax in enumerate(panels):
+        corner = left + number % 2 * size[0] / 2, below + (rows - 1 - number // 2) * size[1] / rows
+        ax.set_position([*corner / size, *(width, height) / size])
+        ax.set_visible(number < count)
+    return figure, panels[:count]
+
+
+def fill_flow_page(
+    page: Page, record: Record, max_gap: int | None = None, usual: Grid | None = None
+) -> bytes:
+    """Add the key numbers and pictures. Returns the main picture, as a PNG.
+
+    `usual` is the record's default grid, if that is at hand.
+    """
     motion, units, found, dimension = (
         record.motion,
         record.units,
@@ -58,19 +74,18 @@ def fill_flow_page(page: Page, record: Record, max_gap: int | None = None) -> Fi
         f"{short(found.diffusivity)} {units.per_time('²')}",
         "with the localization error",
     )
+    bridges = len(record.tracks.bridges_within(max_gap))
     page.highlight(
         "Links",
         f"{len(record.links):,}",
-        f"{record.links['probability'].mean():.1%} should be right",
+        f"{record.links['probability'].mean():.1%} should be right"
+        + f"; and {bridges:,} bridges" * (bridges > 0),
     )
     page.highlight(
         "Not seen again", f"{record.facts.unmatched_share[0]:.1%}", "left, undetected or ghosts"
     )
-    if len(bridges := record.tracks.bridges_within(max_gap)):
-        sure = f"{bridges['probability'].mean():.1%} should be right"
-        page.highlight("Gaps bridged", f"{len(bridges):,}", sure)
 
-    grid = grid_of(record, [None])
+    grid = usual if usual is not None and usual.frames == [None] else grid_of(record, [None])
     where = " The middle slice is shown." * (dimension == 3)
     where += (
         " No link starts near the grey places."
@@ -82,13 +97,12 @@ def fill_flow_page(page: Page, record: Record, max_gap: int | None = None) -> Fi
         "The flow", "Velocity is the mean step from a place, divided by the time it takes."
     )
     cancels = " Opposing streams cancel in it." * (len(motion.streams) > 1)
-    main = field_figure(record, grid, ["velocity", "vorticity"])
-    page.figure(
-        main,
+    main = page.figure(
+        field_figure(record, grid, ["velocity", "vorticity"]),
         f"The mean over all particles.{cancels} Arrows are scaled to fit.{averaged}{where}",
     )
     if motion.changes or dimension == 3:
-        _add_viewer(page, record)
+        _add_viewer(page, record, usual)
     if len(motion.streams) > 1:
         page.section("Streams", "A place has more than one kind of step.")
         streams = [f"stream {k}" for k in range(len(motion.streams))]
@@ -111,10 +125,8 @@ def fill_flow_page(page: Page, record: Record, max_gap: int | None = None) -> Fi
         "includes the localization error, and any motion too fine for the field. The error is one "
         f"standard error of a component{' of the time average' * motion.changes}.{where}",
     )
-    page.section("Links and tracks", record.facts.appearance)
-    figure, (steps, sureness, paths, lengths) = new_figure(2, 2, size=(9.6, 7.2))
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(0.08, 0.07, 0.985, 0.985, 0.2, 0.2)
+    page.section("Links and tracks")
+    figure, (steps, sureness, paths, lengths) = _panels(4, 3.85, 2.8)
     plots.draw_steps(steps, record)
     track_plots.draw_probabilities(sureness, record, max_gap)
     track_plots.draw_tracks(paths, record, max_gap)
@@ -128,11 +140,12 @@ def fill_flow_page(page: Page, record: Record, max_gap: int | None = None) -> Fi
     return main
 
 
-def _add_viewer(page: Page, record: Record) -> None:
+def _add_viewer(page: Page, record: Record, grid: Grid | None) -> None:
     """Maps with sliders through time and depth."""
     motion, kind = record.motion, len(record.coordinates) - 1
     frames = spread_frames(motion, _VIEWER_FRAMES[kind]) if motion.changes else [None]
-    grid = grid_of(record, frames, _VIEWER_NODES[kind])
+    if grid is None or 2 * len(grid.frames) < len(frames):
+        grid = grid_of(record, frames, _VIEWER_NODES[kind])
     maps, shown = plots.maps_of(record, grid), []
     for name, own in maps.items():
         longest = (
@@ -154,7 +167,7 @@ def _add_viewer(page: Page, record: Record) -> None:
     data = {
         "axes": [{"name": name, "ticks": ticks} for name, ticks in grid.axes.items()],
         "aspect": None if aspect == "auto" else aspect,
-        "frames": frames,
+        "frames": grid.frames,
         "maps": shown,
         "empty": plots.NO_DATA,
     }

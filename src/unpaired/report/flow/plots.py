@@ -108,7 +108,7 @@ def draw_map(ax: Any, grid: Grid, shown: Map) -> Axes:
     mesh = ax.pcolormesh(*axes[:2], shown.values[middle].T, rasterized=True, **limits)
     ax.set(facecolor=NO_DATA, ylabel=place_label(grid, names[1]), aspect=aspect_of(grid))
     ax.locator_params(nbins=5)
-    bar = ax.figure.colorbar(mesh, ax=ax, fraction=0.05, pad=0.02)
+    bar = ax.figure.colorbar(mesh, cax=ax.inset_axes([1.03, 0, 0.045, 1]))
     bar.set_label(axis_label(shown.label), fontsize=9)
     bar.ax.tick_params(labelsize=8)
     bar.outline.set_visible(False)
