@@ -96,15 +96,12 @@ def is_confused(fits: list[FrameFit]) -> bool:
 
 
 def explains_all(model: SpotModel, fits: list[FrameFit]) -> bool:
-    """Whether a crowd of like spots leaves only white noise. Texture takes more, of all widths."""
+    """Whether a crowd of like spots leaves white noise, or next to nothing. Texture does not."""
     fit = fits[0]
-    return (
-        fit.correlation < _WHITE
-        and model.spread < _ALIKE
-        and _SPIKE < model.widths[-1]
-        and 0.2 < fit.coverage < 0.85
-        and float(np.median(_ratios(fits))) > 3 * _USUAL_THRESHOLD
-    )
+    if not (0.2 < fit.coverage < 1.1 and model.spread < _ALIKE and model.widths[-1] > _SPIKE):
+        return False
+    ratio = float(np.median(_ratios(fits))) / _USUAL_THRESHOLD
+    return ratio > 10 or (ratio > 3 and fit.correlation < _WHITE)
 
 
 def _ratios(fits: list[FrameFit]) -> Vector:

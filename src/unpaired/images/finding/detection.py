@@ -33,6 +33,7 @@ _GROUP = 4  # the most spots in one fit
 _RESOLVED, _APART = 1.0, 2.2  # widths: the least distance of spots, if overlaps are split or not
 _LOW_START, _PACKED_START = 0.6, 0.3  # of the first noise estimate; a lattice peaks at twice that
 _CROWDED = 0.25  # the share of the image under spots from which the background is slow to settle
+_FEWEST_SATURATED = 5
 _ROUNDS = 10
 _SETTLED = 0.05  # the share of spots that a last round may still change
 _MEAN_TO_DEVIATION = 1.2533  # for the absolute value of Gaussian noise
@@ -95,6 +96,7 @@ class FrameFit:
         self.residual = shrink(frame, model.binning) if max(model.binning) > 1 else frame.copy()
         if model.sign < 0:
             np.negative(self.residual, out=self.residual)
+        saturated = _saturated(self.residual)
         self.response = np.empty_like(self.residual)
         self._keep(np.empty((0, 5)), np.empty((0, QUALITIES)))
         self._grid = BlockGrid(self.residual.shape, _NOISE * self._blurred)
@@ -102,8 +104,9 @@ class FrameFit:
         background = smooth.detrend(self.residual)
         rounding = 1e-6 * float(np.abs(background).max())  # of single precision
         self._least_noise = max(model.least_noise, rounding, 1e-15)
-        self._roughness = np.maximum(self._grid.roughness(self.residual), self._least_noise)
-        self._remove_hot_pixels()
+        roughness = self._grid.roughness(self.residual)
+        self._roughness = np.maximum(roughness, self._least_noise)
+        self._remove_hot_pixels(np.maximum(roughness, 0.2 * self._least_noise))
         if model.start is None:  # the spots still pass for noise, so the search starts lower
             self._update_noise()
             self._noise = np.maximum(
@@ -114,9 +117,9 @@ class FrameFit:
             self._noise = np.maximum(model.start * self._roughness, self._least_noise)
         self._add()
         for _ in range(_ROUNDS):
-            for _ in range(
-                2 if self.coverage > _CROWDED else 1
-            ):
+            for _ in range(2 if self.coverage > _CROWDED or len(saturated) else 1):
+                # A saturated pixel may have had as much light as the spots give it.
+                self.residual.ravel()[saturated] = self.residual.ravel()[saturated].clip(0)
                 background = smooth.detrend(self.residual, background)
                 self._refit()
             self._update_noise()
@@ -162,9 +165,9 @@ class FrameFit:
         self.heights = self.spots[:, FLUX] / np.sqrt((2 * np.pi * squares).prod(axis=0))
         self.energies = self.heights * self.spots[:, FLUX] / 2 ** (self.residual.ndim / 2)
 
-    def _remove_hot_pixels(self) -> None:
+    def _remove_hot_pixels(self, noise: Matrix) -> None:
         """Level the pixels whose neighbours are far darker than any spot would leave them."""
-        image, noise = self.residual, self._roughness
+        image = self.residual
         pixels, _, peaks = round_maxima(image, 5 * noise, self._grid.factors, by_plane=True)
         values = around(image, pixels, np.concatenate([_CROSS, 2 * _CROSS]))
         beside, far = values[:, :4].mean(axis=1), values[:, 4:].mean(axis=1)
@@ -289,6 +292,12 @@ class FrameFit:
         starts[:, :, SCALE] = np.minimum(starts[:, :, SCALE] - 0.1, starts[:, :, SCALE] / 2)
         groups = np.column_stack([len(self.spots) + np.arange(len(chosen)), groups])
         return self._try(groups, starts, np.full(len(chosen), self._price), variances[chosen])
+
+
+def _saturated(image: Matrix) -> Indices:
+    """The pixels at the highest value, if they are too many to be its chance repeats."""
+    highest = np.flatnonzero(image == image.max())
+    return highest if _FEWEST_SATURATED <= len(highest) < 0.3 * image.size else highest[:0]
 
 
 def _overlapping(distances: Matrix, others: Indices) -> Indices:
