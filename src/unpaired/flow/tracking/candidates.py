@@ -123,7 +123,8 @@ class Search:
         keys = found.earlier * len(self._detections) + found.later
         _, first, same = np.unique(keys, return_index=True, return_inverse=True)
         weights, densities = (
-            np.bincount(same, own, len(first)) for own in (found.weights, np.concatenate(moves))
+            np.bincount(same, own, len(first)).astype(np.float64)
+            for own in (found.weights, np.concatenate(moves))
         )
         return found.take(first)._replace(weights=weights), densities
 

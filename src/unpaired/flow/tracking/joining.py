@@ -8,8 +8,9 @@ more of each particle's own motion, and weighs again whatever is still in doubt.
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
-from unpaired._types import Indices, Vector
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.motion import Motion
 from unpaired.flow.pairing.tracks import one_to_one
 from unpaired.flow.tracking.candidates import Search, StreamPaths, fit_paths
@@ -28,6 +29,9 @@ _SWEEPS, _MOVES = (60, 400), 2_000_000  # of sampling: more sweeps where few joi
 class PairFit(Protocol):
     """What the fit from frame to frame knows of pairs of detections."""
 
+    links: Joins
+    """All that are possible, with their probabilities."""
+
     def feature_ratio(self, earlier: Indices, later: Indices) -> Vector:
         """The likelihood ratio of their features."""
 
@@ -38,7 +42,6 @@ class PairFit(Protocol):
 def join_tracks(
     motion: Motion,
     detections: Detections,
-    possible: Joins,
     fit: PairFit,
     rng: np.random.Generator,
 ) -> Joins:
@@ -47,11 +50,10 @@ def join_tracks(
     Args:
         motion: the fitted flow.
         detections: its points.
-        possible: the links from each frame to the next, with their probabilities.
-        fit: what else is known of pairs.
+        fit: what is known from each frame to the next.
         rng: for the sampling of matchings.
     """
-    count = len(detections)
+    count, possible = len(detections), fit.links
     streams = [StreamPaths(stream, detections) for stream in motion.streams]
     fit_paths(streams, _drawn(possible, count))
     settled = possible.take(possible.weights > 1 - NEGLIGIBLE)
@@ -130,6 +132,8 @@ class _Proposer:
         sides = points[self._ends], points[posterior.is_start]
         chains = Chains.of(settled.take(settled.spans == 1), len(detections))
         self._search = Search(streams, detections, chains, *sides)
+        is_end, is_start = (np.bincount(side, minlength=len(detections)) > 0 for side in sides)
+        self._links = fit.links.take(is_end[fit.links.earlier] & is_start[fit.links.later])
         self._snapshots = detections.snapshots[sides[0]]
         self._passed = np.zeros(len(detections.frames), np.int64)  # frames, after each snapshot
 
@@ -143,15 +147,28 @@ class _Proposer:
         posterior, prior = self._posterior, self._posterior.prior
         odds = ends[self._ends] * prior.of_gap(self._passed)[self._snapshots]
         found, moves = self._search.further(odds / NEGLIGIBLE, starts[posterior.is_start])
-        earlier, later = found.earlier, found.later
+        earlier, later, spans, _ = found
+        ratios = np.repeat(found.weights[:, None], 3, axis=1)
+        if self.span == 1:
+            earlier, later, ratios = self._with_fitted(found, moves)
+            spans = np.ones_like(earlier)
+        ratios *= self._fit.feature_ratio(earlier, later)[:, None]
         missed = self._passed[self._detections.snapshots[earlier]]
         self._passed += self._detections.after(self.span) >= 0
-        versus = np.ones(len(earlier))
-        if self.span == 1:
-            versus = self._fit.step_density(earlier, later) / (moves + 1e-300)
-        ratios = found.weights * self._fit.feature_ratio(earlier, later)
-        numbers = posterior.numbers
-        return Proposals(numbers[earlier], numbers[later], found.spans, missed, ratios, versus)
+        return Proposals(
+            posterior.numbers[earlier], posterior.numbers[later], spans, missed, ratios
+        )
+
+    def _with_fitted(self, found: Joins, moves: Vector) -> tuple[Indices, Indices, Matrix]:
+        """The links that were found or that the fit proposes, with their ratios under each law."""
+        count, links = len(self._detections), self._links
+        keys = [own.earlier * count + own.later for own in (found, links)]
+        others = links.take(~pd.Index(keys[1]).isin(keys[0]))
+        earlier, later, _, own = Joins.together(found, others._replace(weights=0 * others.weights))
+        fitted = self._fit.step_density(earlier, later)
+        onward = own / (np.r_[moves, others.weights] + 1e-300)
+        alone = fitted / self._detections.zones.density[later]
+        return earlier, later, np.column_stack([own, fitted * onward, alone])
 
 
 def _drawn(possible: Joins, count: int) -> Chains:

@@ -47,6 +47,10 @@ class _FittedPairs:
 
     def __init__(self, fit: LawFit, detections: Detections):
         self._fit, self._detections = fit, detections
+        sources, targets, _, probabilities = fit.links
+        self.links = Joins(
+            detections.of_sources[sources], targets, np.ones_like(targets), probabilities
+        )
         self._features = fit.movie.features and detections.values(*fit.movie.features)
 
     def feature_ratio(self, earlier: Indices, later: Indices) -> Vector:
@@ -81,12 +85,12 @@ def link_tracks(
         count: the table's rows.
         rng: for the sampling of matchings.
     """
-    detections, (sources, targets, _, probabilities) = Detections.of(fit.movie), fit.links
-    joins = Joins(detections.of_sources[sources], targets, np.ones_like(targets), probabilities)
+    detections = Detections.of(fit.movie)
+    pairs = _FittedPairs(fit, detections)
     if detections.is_sequence:
-        joins = join_tracks(motion, detections, joins, _FittedPairs(fit, detections), rng)
+        joins = join_tracks(motion, detections, pairs, rng)
     else:
-        joins = joins.take(one_to_one(sources, targets, probabilities))
+        joins = pairs.links.take(one_to_one(*pairs.links[:2], pairs.links.weights))
     links, bridges = joins.take(joins.spans == 1), joins.take(joins.spans > 1)
     sources, own_rows = detections.as_sources[links.earlier], detections.values(*rows)
 

@@ -12,14 +12,16 @@ and a ghost, which is joined to itself, ghost(j). These rates and P are fitted b
 is found as that of the links: by belief propagation, and by sampling around cycles.
 
 The fit from frame to frame also has a density for the step of a link, and it knows what the
-particle's neighbours did. The two densities are mixed, in a proportion that EM fits too.
+particle's neighbours did. So a link's weight mixes three laws, in proportions that EM fits too:
+the above; the same with that density for the step; and that density alone, for a particle that
+forgets its past, as when it changes stream.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from unpaired._types import Indices, Vector
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.runs import offsets_of
 from unpaired.flow.tracking.detections import Chains, Detections, Joins
 from unpaired.flow.tracking.lifetimes import GAP_CLASSES, Census, gap_counts
@@ -39,16 +41,19 @@ class Proposals(NamedTuple):
     Attributes:
         spans: in lags; 0 for a ghost.
         missed: the frames in between that exist.
-        ratios: the likelihood ratio of the move, the steps after it and the features.
-        versus: the density of the step in the fit from frame to frame, over that in `ratios`.
+        ratios: the likelihood ratio of the move, the steps after it and the features, (n, 3):
+            under each of the laws that are mixed. For a bridge, all three are the first.
     """
 
     earlier: Indices
     later: Indices
     spans: Indices
     missed: Indices
-    ratios: Vector
-    versus: Vector
+    ratios: Matrix
+
+    def take(self, rows: Indices) -> "Proposals":
+        """Some of them."""
+        return Proposals(*(array.take(rows, axis=0) for array in self))
 
 
 class JoinPosterior:
@@ -69,7 +74,7 @@ class JoinPosterior:
         # At first, as if half the loose ends were joined and each class of gap were half the last.
         gaps = self._settled_gaps + self.is_end.sum() / 2.0 ** (2 + np.arange(GAP_CLASSES))
         guesses = self.is_end / 4, self.is_start / 4, (self.is_end & self.is_start) / 4
-        self.prior, self._blend = self._census.lifetimes(*guesses, gaps), 0.5
+        self.prior, self._blend = self._census.lifetimes(*guesses, gaps), np.full(3, 1 / 3)
 
     def restart(self, settled: Joins) -> None:
         """Keep the prior, and propose only ghosts: the points that no settled join touches."""
@@ -77,7 +82,7 @@ class JoinPosterior:
         self.is_end, self.is_start = following[self.points] < 0, previous[self.points] < 0
         single = np.flatnonzero(self.is_end & self.is_start)
         zeros, ones = np.zeros_like(single), np.ones(len(single))
-        self.proposals = Proposals(single, single, zeros, zeros, ones, ones)
+        self.proposals = Proposals(single, single, zeros, zeros, np.ones((len(single), 3)))
         self.probabilities, self._messages = ones / 2, cold_start(len(self.points))
 
     def propose(self, parts: list[Proposals]) -> None:
@@ -90,7 +95,7 @@ class JoinPosterior:
         outweighed = weights**2 < NEGLIGIBLE**3 * heaviest[0, earlier] * heaviest[1, later]
         kept = np.flatnonzero(~outweighed | (spans == 0))
         kept = kept[np.argsort(earlier[kept], kind="stable")]
-        self.proposals = Proposals(*(array[kept] for array in self.proposals))
+        self.proposals = self.proposals.take(kept)
 
     def narrow(self) -> None:
         """Drop the improbable proposals, unless they contest a probable one.
@@ -99,7 +104,7 @@ class JoinPosterior:
         """
         (earlier, later, spans), kept = self.proposals[:3], self.probabilities > _IMPROBABLE
         kept |= (spans == 0) | (self.chances(earlier)[earlier] + self.chances(later)[later] > 0.9)
-        self.proposals = Proposals(*(array[kept] for array in self.proposals))
+        self.proposals = self.proposals.take(np.flatnonzero(kept))
         self.probabilities = self.probabilities[kept]
 
     def update(self, rng: np.random.Generator | None = None, sweeps: int = 0) -> None:
@@ -126,9 +131,10 @@ class JoinPosterior:
         gaps[searched + 1 :] = hope / 2.0 ** np.arange(1, len(gaps) - searched)
         self.prior = self._census.lifetimes(last, first, ghost, gaps)
         links = np.flatnonzero(proposals.spans == 1)
+        ratios = proposals.ratios.take(links, axis=0)
         for _ in range(3):
-            odds = proposals.versus[links] * (self._blend / (1 - self._blend))
-            self._blend = (joined[links] @ (odds / (1 + odds)) + 0.5) / (joined[links].sum() + 1)
+            counts = self._blend * (joined[links] / (ratios @ self._blend + 1e-300) @ ratios) + 1
+            self._blend = counts / counts.sum()
 
     def chances(self, side: Indices, least_span: int = 1) -> Vector:
         """Each point's chance of a join on one side of the proposals."""
@@ -158,7 +164,6 @@ class JoinPosterior:
         return alone & (self.probabilities > 1 - NEGLIGIBLE) & (spans > 0)
 
     def _weights(self) -> Vector:
-        (earlier, _, spans, missed, ratios, versus), prior = self.proposals, self.prior
-        weights = ratios * prior.of_gap(missed) * (1 - prior.last[earlier])
-        weights *= 1 - self._blend + self._blend * versus
+        (earlier, _, spans, missed, ratios), prior = self.proposals, self.prior
+        weights = ratios @ self._blend * prior.of_gap(missed) * (1 - prior.last[earlier])
         return np.where(spans > 0, weights, prior.ghost[earlier])
