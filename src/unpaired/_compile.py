@@ -22,7 +22,8 @@ _R = TypeVar("_R")
 THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 _PREFIX = "unpaired-loop"
 _BLAS_LIMIT = threading.Lock()
-_ARITHMETIC: dict[str, Any] = {
+_OPTIONS: dict[str, Any] = {
+    "no_cfunc_wrapper": True,  # nothing calls the loops from C
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
 }
@@ -31,15 +32,21 @@ _ARITHMETIC: dict[str, Any] = {
 def compiled(function: _F) -> _F:
     """Compile with Numba: cached on disk if possible, without the GIL, free to reorder sums."""
     try:
-        return cast(_F, numba.njit(cache=True, nogil=True, **_ARITHMETIC)(function))
+        return cast(_F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # neither the package's folder nor the user's can be written
-        return cast(_F, numba.njit(nogil=True, **_ARITHMETIC)(function))
+        return cast(_F, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def is_cached(loop: Any) -> bool:
+    """False only if a `compiled` function has a cache on disk, and that holds nothing for it."""
+    entries = getattr(loop._cache, "_cache_file", None)
+    return entries is None or bool(entries._load_index())
 
 
 def inlined(function: _F) -> _F:
     """Compile a small function that allocates nothing, for use inside `compiled` loops only."""
-    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(_F, numba.njit(forceinline=True, **bare, **_ARITHMETIC)(function))
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "_nrt": False}
+    return cast(_F, numba.njit(forceinline=True, **bare, **_OPTIONS)(function))
 
 
 @cache

@@ -29,7 +29,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     if size > 0.7 * installed_memory():
         raise InputError(
             f"{what} would need about {size / GIB:,.0f} GiB of memory, and this machine has "
-            f"{installed_memory() / GIB:,.0f} GiB. {remedy}"
+            f"{installed_memory() / GIB:,.0f} GiB. " + remedy
         )
 
 
