@@ -23,6 +23,7 @@ CHANCES = {
     "circulation": 0.15,
     "short runs": 0.2,
     "missed points": 0.1,
+    "mixed axes": 0.15,
 }
 TOLERANCE = 0.02
 VISIBLE = 0.005  # with identities, and the best guess of each point's well, the error is under this
@@ -124,6 +125,8 @@ def scene(seed: int) -> Scene:
     if "noise axes" in on:
         noise = rng.standard_t(freedom, (*wells.shape, rng.choice([1, 2, 4, 9])))
         points = np.concatenate([points, noise * log_uniform(rng, 1, 10)], axis=-1)
+    if "mixed axes" in on:
+        points = points @ np.linalg.qr(rng.normal(size=points.shape[-1:] * 2))[0]
     if "unequal axes" in on:
         points *= log_uniform(rng, 0.03, 30, points.shape[-1])
     axes = [f"x{axis}" for axis in range(points.shape[-1])]
@@ -147,5 +150,6 @@ def trial(seed: int) -> Outcome:
         covered=bool(np.all((low <= truth) & (truth <= high))),
         warned=False,
         traits=traits(seed),
-        detail=f"{label}: {found.round(3)} for {truth.round(3)}, from {low.round(3)} to {high.round(3)}",
+        detail=f"{label}: {found.round(3)} for {truth.round(3)}, "
+        f"from {low.round(3)} to {high.round(3)}",
     )

@@ -96,7 +96,7 @@ def fit(
             "seed": seed,
         }
         lags = listed(check_lags, "--check-lags", int, "2,4") if check_lags else []
-        points = reading.read(files)
+        points = reading.read(files, run.progress, client)
         batches, axes = points.batches(lag), points.coordinates
         frames = layout_of(batches).frames
         if pairings is not None and pairings not in frames:
@@ -140,33 +140,30 @@ def write_analysis(
     settings: dict[str, Any],
 ) -> None:
     """Write the model, the tables, the picture and the report."""
+    from unpaired._compile import beside
     from unpaired.report.page import Page
-    from unpaired.report.transfer.page import fill_fit_page, sets_figure
+    from unpaired.report.transfer.page import fill_fit_page
+
+    def write_tables() -> None:
+        analysis.operator.save(folder / "model.npz")
+        tables = {
+            "points": analysis.labelled_points(axes),
+            "spectrum": analysis.spectrum(),
+            "selection": analysis.operator.selection,
+            "timescales": analysis.timescales,
+            "chapman-kolmogorov": analysis.chapman_kolmogorov,
+        }
+        for name, table in tables.items():
+            if table is not None and len(table):
+                write_csv(table, folder / f"{name}.csv")
 
     run.progress("Writing", 0.0)
-    analysis.operator.save(folder / "model.npz")
-    tables = {
-        "points": analysis.labelled_points(axes),
-        "spectrum": analysis.spectrum(),
-        "selection": analysis.operator.selection,
-        "timescales": analysis.timescales,
-        "chapman-kolmogorov": analysis.chapman_kolmogorov,
-    }
-    for name, table in tables.items():
-        if table is not None and len(table):
-            write_csv(table, folder / f"{name}.csv")
-    run.progress("Writing", 0.5)
-    sets_figure(analysis, axes, unit).savefig(folder / "sets.png", dpi=130)
-    page = Page(
-        "How the particles move",
-        analysis.finding(),
-        source,
-        run.warnings,
-        notes,
-        settings,
-        run.command,
-    )
-    fill_fit_page(page, analysis, axes, unit)
+    title, finding = "How the particles move", analysis.finding()
+    page = Page(title, finding, source, run.warnings, notes, settings, run.command)
+    with beside(write_tables) as tables_written:  # which mostly leave the interpreter to the plots
+        (folder / "sets.png").write_bytes(fill_fit_page(page, analysis, axes, unit))
+        run.progress("Writing", 0.9)
+        tables_written()
     page.write(folder / "report.html")
 
 

@@ -13,11 +13,9 @@ from unpaired.geometry.spaces import Space
 
 _OUTLIER_SHARE = 0.02  # at most this share of the points is denied anchors of its own
 _OUTLIER_CELL = 0.05  # and only from cells under this share of the mean cell's points
-_AROUND, _UNUSUAL = (
-    1.6,
-    0.25,
-)  # radii that take in the next anchors, and a share of the usual points
-_TIED = 2**23  # steps of double precision, about a part in 10⁹
+_AROUND = 1.6  # radii, which take in the next anchors
+_UNUSUAL = 0.25  # of the points that are around a typical one
+_TIED = 1e-9  # relative differences under this may be rounding
 
 
 class Anchors(NamedTuple):
@@ -81,7 +79,7 @@ class NestedAnchors:
         An anchor is left out if under `least` points lie around it, and that is far fewer than
         usual. A few stray points would otherwise make a set of their own.
         """
-        anchors = self._order[: 1 + np.sum(self.reaches > radius * (1 + 1e-9))]
+        anchors = self._order[: 1 + np.sum(self.reaches > radius * (1 + _TIED))]
         sizes = _cell_sizes(self._space, self._points, anchors)
         around = (self._space.squared_distances(anchors, anchors) < (_AROUND * radius) ** 2) @ sizes
         kept = around >= min(least, _UNUSUAL * np.average(around, weights=sizes))
@@ -127,7 +125,7 @@ def _cell_sizes(space: Space, points: Matrix, anchors: Matrix) -> Vector:
     sizes, by_axis = np.zeros(len(anchors)), np.asfortranarray(anchors)
     for chunk in chunks(points, len(anchors)):
         costs = space.squared_distances(chunk, by_axis)
-        ties = costs <= costs.min(axis=1, keepdims=True) * (1 + 1e-9)
+        ties = costs <= costs.min(axis=1, keepdims=True) * (1 + _TIED)
         sizes += np.bincount(ties.argmax(axis=1), minlength=len(anchors))
     return sizes
 
@@ -144,30 +142,20 @@ def _traverse(
         costs = space.squared_distances(points[furthest : furthest + 1], by_axis)[0]
         costs[furthest] = 0.0
         chosen.append(furthest)
-        furthest = _claim(costs, len(chosen) - 1, nearest, owners)
+        _claim(costs, len(chosen) - 1, nearest, owners)
+        furthest = _furthest(nearest)
         reaches.append(math.sqrt(nearest[furthest]))
     return chosen, owners, reaches
 
 
 @compiled
-def _claim(costs: Vector, anchor: int, nearest: Vector, owners: Indices) -> int:
-    """Give the anchor the points that are closer to it, and return the furthest of all."""
+def _claim(costs: Vector, anchor: int, nearest: Vector, owners: Indices) -> None:
+    """Give the anchor the points that are closer to it."""
     for j in range(len(costs)):
-        if costs[j] < nearest[j] * (1 - 1e-9):
+        if costs[j] < nearest[j] * (1 - _TIED):
             nearest[j], owners[j] = costs[j], anchor
-    return _furthest(nearest)
 
 
-@compiled
 def _furthest(costs: Vector) -> int:
     """The first of the largest, with ties that fall alike in any units."""
-    bits, top = (
-        costs.view(np.int64),
-        0,
-    )  # as integers they keep their order, and the loop vectorises
-    for j in range(len(bits)):
-        top = max(top, bits[j])
-    index = 0
-    while bits[index] < top - _TIED:
-        index += 1
-    return index
+    return int((costs >= costs.max() * (1 - _TIED)).argmax())

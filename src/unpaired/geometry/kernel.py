@@ -22,7 +22,10 @@ from unpaired.geometry.softmax import softmax_rows
 from unpaired.geometry.spaces import Space
 
 _DRIFT = 6.0  # how far the potentials may spread before the rows are truncated afresh
-_UNSEEN = 1e-12  # a cutoff that no printed digit shows
+_UNSEEN: dict[type, float] = {
+    np.float32: 1e-7,
+    np.float64: 1e-12,
+}  # cutoffs that no printed digit shows
 _AT_ONCE = 4096  # points
 _MEMORY = 10
 _MAX_SWEEPS = 1000
@@ -78,7 +81,7 @@ class Kernel:
     def apply(self, points: Matrix, coefficients: Matrix) -> Matrix:
         """Each point's row times `coefficients`, without holding all the rows."""
         potentials = np.where(self.weights > 0, self.potentials, -np.inf)
-        exact = replace(self, potentials=potentials, cutoff=_UNSEEN)
+        exact = replace(self, potentials=potentials, cutoff=_UNSEEN[self.dtype])
         parts = np.array_split(points, len(points) // _AT_ONCE + 1)
         return np.concatenate(
             thread_map(lambda p: matrix_products(exact.rows(p), coefficients), parts)

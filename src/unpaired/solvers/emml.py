@@ -13,6 +13,7 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.special import kl_div
 
+from unpaired._advice import Option, advice
 from unpaired._compile import compiled
 from unpaired._errors import InputError, warn
 from unpaired._types import Indices, Matrix, Vector
@@ -138,7 +139,9 @@ def check_stopping(tol: float, max_steps: int) -> None:
     if not isinstance(tol, float | int | np.number) or not 0 < tol < np.inf:
         raise InputError(f"tol is {tol!r}. Give a positive gap, such as 1e-4.")
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
-        raise InputError(f"max_steps is {max_steps!r}. Give a whole number of steps.")
+        raise InputError(
+            advice("give ", Option("max_steps"), f" a whole number of steps, not {max_steps!r}.")
+        )
 
 
 def _checked_problem(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp, xlogy
 
+from unpaired._advice import Option, advice
 from unpaired._compile import compiled, inlined
 from unpaired._errors import InputError
 from unpaired._types import Indices, Matrix, Vector
@@ -24,8 +25,12 @@ def require_small(size: int, limit: int) -> None:
     """Refuse a batch whose 2^size subsets would take too long."""
     if size > limit:
         raise InputError(
-            f"a batch has {size} points on one side, but the exact likelihood doubles in cost "
-            f"with each point and is limited to {limit} here. Use likelihood='matching'."
+            advice(
+                f"a batch has {size} points on one side, but the exact likelihood doubles in cost "
+                f"with each point and is limited to {limit} here. Use ",
+                Option("likelihood", "matching"),
+                ".",
+            )
         )
 
 

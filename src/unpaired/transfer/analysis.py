@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._digits import interval_text
 from unpaired._errors import InputError, warn
 from unpaired._progress import Progress
 from unpaired.data.batches import Batches, layout_of
 from unpaired.transfer.fitting import fit
-from unpaired.transfer.operator.findings import finding
+from unpaired.transfer.operator.findings import finding, remarks
 from unpaired.transfer.operator.markov import transition_matrix
 from unpaired.transfer.operator.sets import Sets, suggest_count
 from unpaired.transfer.operator.transfer_operator import TransferOperator, parts_of
@@ -57,7 +58,7 @@ class Analysis:
         if self.uncertainty is not None:
             second = self.operator.singular_values(2)[1], *self.uncertainty.singular_values(2)[1]
             said[-1] += f" The second singular value is {interval_text(*second)}."
-        return said
+        return [*said, *remarks(parts_of(self.operator).model)]
 
     def spectrum(self) -> pd.DataFrame:
         """The leading values, with their intervals if there are any."""
@@ -154,10 +155,16 @@ def analyse(
         warn(warning)
     count = sets or suggest_count(operator.singular_values(10))[0]
     partition, uncertainty = operator.coherent_sets(count), None
-    if parts_of(operator).record.found_structure and partition.masses.min() < _SMALL_SET:
+    model, _, record = parts_of(operator)
+    # Measured values tell a rare state from strays themselves.
+    if record.found_structure and model.moduli is None and partition.masses.min() < _SMALL_SET:
         warn(
-            f"one set holds only {partition.masses.min():.1%} of the points. It is a rare state or "
-            f"a few stray particles; to see the others, try sets={count + 1}."
+            advice(
+                f"one set holds only {partition.masses.min():.1%} of the points. It is a rare "
+                "state or a few stray particles; to see the others, try ",
+                Option("sets", count + 1),
+                ".",
+            )
         )
     if resamples:
         try:
@@ -169,7 +176,7 @@ def analyse(
             }
             uncertainty = bootstrap(operator, batches, resamples=resamples, sets=count, **shared)
         except InputError as error:
-            warn(f"there are no intervals: {error}")
+            warn(advice("there are no intervals: ", error))
     if not others:
         return Analysis(batches, operator, partition, uncertainty, None, None)
     fits = [operator]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from unpaired._advice import Option, advice
 from unpaired.data.batches import Batches, layout_of
 from unpaired.transfer.engine.em import Outcome
 from unpaired.transfer.operator.transfer_operator import TransferOperator
@@ -31,9 +32,13 @@ def small_steps(fitted: Fitted, batches: Batches) -> list[str]:
 
 def unconverged(outcome: Outcome, tol: float) -> str:
     """The warning for a gap that stayed open."""
-    return (
+    return advice(
         f"the fit did not converge: after {len(outcome.history) - 1} steps the gap is "
-        f"{outcome.gap:.2g}, above tol = {tol:g}. Raise max_steps or tol."
+        f"{outcome.gap:.2g}, above tol = {tol:g}. Raise ",
+        Option("max_steps"),
+        " or ",
+        Option("tol"),
+        ".",
     )
 
 

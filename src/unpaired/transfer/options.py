@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired._memory import require_memory
 from unpaired.data.batches import Batches, is_closed
@@ -47,7 +48,9 @@ def candidate_likelihoods(likelihood: Any, batches: Batches) -> tuple[list[str],
         require_small(largest, POSTERIOR_LIMIT)
     if likelihood == "matching":
         what = f"matching a batch of {largest:,} points"
-        require_memory(64.0 * pairs.max(), what, "Use likelihood='independent'.")
+        require_memory(
+            64.0 * pairs.max(), what, advice("Use ", Option("likelihood", "independent"), ".")
+        )
     if likelihood != "auto":
         return [likelihood], "it was asked for"
     if largest == 1:

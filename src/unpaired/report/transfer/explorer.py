@@ -6,19 +6,20 @@ from importlib.resources import files
 import numpy as np
 
 from unpaired.data.batches import Batches
-from unpaired.report.canvas import Canvas, thinned
+from unpaired.report.canvas import thinned
 from unpaired.report.page import Page
 from unpaired.report.style import BLUE, GREY, VERMILION
+from unpaired.report.transfer.view import canvas_of
 from unpaired.transfer.operator.transfer_operator import TransferOperator, parts_of
 
-_PLACES, _DOTS, _DRAWS = 1200, 4000, 150
+_PLACES, _DOTS, _DRAWS = 800, 4000, 120
 
 
 def add_explorer(
     page: Page, operator: TransferOperator, batches: Batches, names: Sequence[str], unit: str | None
 ) -> None:
     """Destinations are drawn ahead for a fixed number of places, so the page has a fixed size."""
-    canvas = Canvas.of(parts_of(operator).model.source.kernel.space, batches.sources, names, unit)
+    canvas = canvas_of(parts_of(operator).model.source, names, unit)
     places, dots = (
         canvas.fold(thinned(batches.sources, _PLACES)),
         canvas.fold(thinned(batches.targets, _DOTS)),
@@ -31,7 +32,9 @@ def add_explorer(
         return np.rint(1000 * np.clip((points[:, :3] - low) / span, 0, 1)).astype(int)
 
     data = {
-        "labels": [f"{name} ({unit})" if unit else name for name in names[:3]],
+        "labels": [
+            f"{name} ({unit})" if unit else name for name in np.take(names, canvas.order[:3])
+        ],
         "low": low,
         "span": span,
         "places": scaled(places),

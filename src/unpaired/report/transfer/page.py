@@ -9,38 +9,43 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from unpaired._digits import interval_text
-from unpaired.displacement.estimates import quantity
+from unpaired.inference.estimates import quantity
+from unpaired.report.canvas import thinned
 from unpaired.report.page import Page, highlight_estimate
-from unpaired.report.style import PALETTE, new_figure
+from unpaired.report.style import PALETTE
 from unpaired.report.transfer import plots
 from unpaired.report.transfer.explorer import add_explorer
+from unpaired.report.transfer.view import canvas_of, framed_figure
 from unpaired.transfer.analysis import Analysis
 from unpaired.transfer.operator.transfer_operator import parts_of
+
+_DOTS = 8000  # fill a map of half the page, and still show a state of 0.2%
 
 
 def sets_figure(analysis: Analysis, names: Sequence[str], unit: str | None) -> Figure:
     """The coherent sets before and after."""
-    figure, axes = _pair_of_maps(analysis)
-    figure.set_figheight(figure.get_figheight() + 0.6)  # for the legend
+    figure, axes = _pair_of_maps(analysis, legend=True)
     for ax, (side, points) in zip(axes, _sides(analysis), strict=True):
         plots.plot_sets(analysis.sets, points, ax, side=side, names=names, unit=unit)
     keys = [
         Patch(color=PALETTE[k % len(PALETTE)], label=f"set {k}") for k in range(len(analysis.sets))
     ]
-    figure.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 8), frameon=False)
+    figure.legend(handles=keys, loc="lower center", ncols=min(len(keys), 8), frameon=False)
     return figure
 
 
-def fill_fit_page(page: Page, analysis: Analysis, names: Sequence[str], unit: str | None) -> None:
-    """Add the key numbers, pictures and tables of an analysis."""
+def fill_fit_page(page: Page, analysis: Analysis, names: Sequence[str], unit: str | None) -> bytes:
+    """Add the key numbers, pictures and tables of an analysis. Returns the sets' picture."""
     operator, labels = analysis.operator, dict[str, Any](names=names, unit=unit)
     if analysis.found_structure:
         _highlights(page, analysis)
-    shown = " Only the first two coordinates are drawn." * (len(names) > 3)
+    shown = " Only the two coordinates that matter most are drawn." * (len(names) > 3)
     page.section(
         "Coherent sets", "Particles that start in a set mostly end in the set of the same colour."
     )
-    page.figure(sets_figure(analysis, names, unit), "The points of all batches, by set." + shown)
+    picture = page.figure(
+        sets_figure(analysis, names, unit), "Points of all batches, by set." + shown
+    )
     page.table(
         analysis.sets.to_frame(), "Coherence is the chance that a particle stays with its set."
     )
@@ -53,7 +58,7 @@ def fill_fit_page(page: Page, analysis: Analysis, names: Sequence[str], unit: st
         "Spectrum",
         "Values near 1 belong to patterns that survive a lag. A gap suggests a number of sets.",
     )
-    figure, (ax,) = new_figure()
+    figure, (ax,) = framed_figure(1, (6.4, 3.9))
     plots.plot_spectrum(operator, ax, uncertainty=analysis.uncertainty)
     page.figure(
         figure,
@@ -78,7 +83,9 @@ def fill_fit_page(page: Page, analysis: Analysis, names: Sequence[str], unit: st
         "The choice of ε, and convergence",
         " ".join(operator.summary().split("\nWarning")[0].splitlines()[1:]),
     )
-    figure, axes = new_figure(1 if operator.selection.empty else 2)
+    figure, axes = framed_figure(
+        *((1, (6.4, 3.9)) if operator.selection.empty else (2, (9.6, 3.9)))
+    )
     if not operator.selection.empty:
         plots.plot_selection(operator, axes[0], unit=unit)
     plots.plot_convergence(operator, axes[-1])
@@ -87,6 +94,7 @@ def fill_fit_page(page: Page, analysis: Analysis, names: Sequence[str], unit: st
         "Lower objectives fit the data better."
         + " No dependence scores 0. The objective jumps where ε is halved." * (len(axes) - 1),
     )
+    return picture
 
 
 def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
@@ -104,7 +112,7 @@ def _mean_flow(page: Page, analysis: Analysis, labels: dict[str, Any]) -> None:
     operator = analysis.operator
     if len(plots.telling_steps(operator)[0]) == 0:
         return
-    figure, (ax,) = new_figure(size=(8, min(2 * _height(analysis) - 1, 5)))
+    figure, (ax,) = framed_figure(1, (8, min(2 * _height(analysis) - 1, 5)))
     plots.plot_flow(operator, ax, **labels)
     caption = "The mean step over one lag, where particles move further than they spread."
     if parts_of(operator).model.mean_steps is not None:
@@ -134,7 +142,7 @@ def _highlights(page: Page, analysis: Analysis) -> None:
 
 
 def _markov(page: Page, analysis: Analysis, labels: dict[str, Any]) -> None:
-    operator, points = analysis.operator, analysis.batches.targets
+    operator, points = analysis.operator, thinned(analysis.batches.targets, _DOTS)
     page.section(
         "As a Markov model",
         "These assume that the same law repeats at every lag, in a closed system.",
@@ -150,7 +158,7 @@ def _markov(page: Page, analysis: Analysis, labels: dict[str, Any]) -> None:
         "equilibrium.",
     )
     if analysis.timescales is not None and analysis.chapman_kolmogorov is not None:
-        figure, (left, right) = new_figure(2)
+        figure, (left, right) = framed_figure(2, (9.6, 3.9))
         plots.plot_timescales(analysis.timescales, left)
         plots.plot_chapman_kolmogorov(analysis.chapman_kolmogorov, right)
         page.figure(
@@ -161,17 +169,19 @@ def _markov(page: Page, analysis: Analysis, labels: dict[str, Any]) -> None:
 
 
 def _sides(analysis: Analysis) -> list[tuple[str, Any]]:
-    return [("source", analysis.batches.sources), ("target", analysis.batches.targets)]
+    sources, targets = analysis.batches.sources, analysis.batches.targets
+    return [("source", thinned(sources, _DOTS)), ("target", thinned(targets, _DOTS))]
 
 
 def _height(analysis: Analysis) -> float:
     """Inches for a map of half the page's width."""
-    spans = np.ptp(analysis.operator.anchors[0], axis=0) + 1e-300
+    side = parts_of(analysis.operator).model.source
+    spans = np.ptp(canvas_of(side, None, None).fold(side.kernel.anchors), axis=0) + 1e-300
     return {1: 3.0, 3: 4.2}.get(len(spans)) or float(
         np.clip(1.1 + 3.6 * spans[1] / spans[0], 2.2, 4.6)
     )
 
 
-def _pair_of_maps(analysis: Analysis) -> tuple[Figure, list[Any]]:
-    solid = analysis.batches.sources.shape[1] == 3
-    return new_figure(2, size=(9.6, _height(analysis)), projection="3d" if solid else None)
+def _pair_of_maps(analysis: Analysis, legend: bool = False) -> tuple[Figure, list[Any]]:
+    size, solid = (9.6, _height(analysis) + 0.4 * legend), analysis.batches.sources.shape[1] == 3
+    return framed_figure(2, size, solid=solid, legend=legend)

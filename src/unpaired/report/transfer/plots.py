@@ -1,7 +1,7 @@
 """Plots of a fitted operator. Each takes Matplotlib axes, or makes some, and returns them.
 
 `names` and `unit` label the coordinates. Points in 3D are drawn in 3D on 3D axes, and otherwise
-by their first two coordinates.
+by their first two coordinates; of more than three, by the two that the fit resolves best.
 """
 
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ from unpaired.report.style import (
     axes_or_new,
     axis_label,
 )
+from unpaired.report.transfer.view import RankedCanvas, canvas_of
 from unpaired.transfer.operator.model import Marginal, Model
 from unpaired.transfer.operator.sets import Sets, model_of
 from unpaired.transfer.operator.transfer_operator import TransferOperator, parts_of
@@ -151,7 +152,7 @@ def plot_flow(
         ax.text(0.5, 0.5, NO_MEAN_STEP, ha="center", va="center", wrap=True, transform=ax.transAxes)
         ax.set_axis_off()
         return ax
-    at = canvas.fold(starts)
+    at, steps = canvas.fold(starts), steps[:, canvas.order]
     if starts.shape[1] == 1:
         ax.axhline(0, color=GREY, linewidth=0.8)
         ax.plot(at, steps, "o", color=BLUE, markersize=4)
@@ -282,10 +283,8 @@ def _side(model: Model, side: str) -> Marginal:
 
 def _view(
     side: Marginal, points: ArrayLike, names: Names, unit: str | None
-) -> tuple[Matrix, Canvas]:
-    return thinned(side.check(points)), Canvas.of(
-        side.kernel.space, side.kernel.anchors, names, unit
-    )
+) -> tuple[Matrix, RankedCanvas]:
+    return thinned(side.check(points)), canvas_of(side, names, unit)
 
 
 def _field(ax: Any, canvas: Canvas, points: Matrix, values: Matrix, **colours: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired._memory import require_memory
 from unpaired._types import Indices, Matrix, Vector
@@ -113,10 +114,14 @@ class Side:
             count = len(self.rule) if isinstance(self.rule, np.ndarray) else self._count
         overlap = np.mean(self._costs < -4 * epsilon * np.log(cutoff))
         what = f"{count:,} anchors"
-        remedy = "Use anchors='auto': more anchors than about one every √ε / 2 add nothing."
+        remedy = advice(
+            "Use ",
+            Option("anchors", "auto"),
+            ": more anchors than about one every √ε / 2 add nothing.",
+        )
         require_memory(80.0 * overlap * count**2, what, remedy)
         if count > MOST_ANCHORS:
-            raise InputError(f"{what} are past the memory limit of {MOST_ANCHORS:,}. {remedy}")
+            raise InputError(f"{what} are past the memory limit of {MOST_ANCHORS:,}. " + remedy)
 
     def check_epsilon(self, epsilon: float) -> list[str]:
         """Refuse kernels that hold one point each, and warn of those that hold only a few."""
@@ -128,10 +133,12 @@ class Side:
         nearest, few, many = np.median(np.partition(costs, ranks, axis=1)[:, ranks], axis=0)
         if epsilon >= few:
             return []
-        message = (
+        message = advice(
             f"epsilon is {epsilon:.3g}, but neighbouring {self.name} are about {nearest**0.5:.2g} "
             "apart, so each kernel of width √ε holds too few points: the fit learns its own noise, "
-            f"and singular values come out near 1. Try epsilon={many:.2g}, or leave it out."
+            "and singular values come out near 1. Try ",
+            Option("epsilon", float(f"{many:.2g}")),
+            ", or leave it out.",
         )
         if epsilon < nearest / 4:
             raise InputError(message)

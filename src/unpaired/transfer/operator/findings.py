@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from unpaired._types import Vector
-from unpaired.geometry.spaces import Stretched
+from unpaired.geometry.projection import Projected
+from unpaired.geometry.spaces import Space, Stretched
 from unpaired.inference.sandwich import LEVEL
 from unpaired.transfer.engine.recipe import Recipe
 from unpaired.transfer.operator.model import Model
@@ -136,9 +137,7 @@ def describe(
         lines.append("It starts from one law of displacements for all places, which predicts best.")
     if recipe.stages[0].linked:
         lines.append("It starts from the pairings of a smooth local flow.")
-    if isinstance(space := recipe.spaces[0], Stretched) and not np.allclose(space.scales, 1, 0.1):
-        scales = ", ".join(f"{scale:.3g}" for scale in space.scales)
-        lines.append(f"Epsilon applies after the axes are multiplied by {scales}.")
+    lines += _axes(recipe.spaces[0])
     if model.measurement and model.measurement.reversible.any() and record.found_structure:
         lines.append("Eigenvalues assume detailed balance, where their modes show no net flux.")
     if record.finest and record.found_structure and model.moduli is None:
@@ -148,3 +147,13 @@ def describe(
     if any(unmatched):
         lines.append("Unmatched: {:.1%} of the sources, {:.1%} of the targets.".format(*unmatched))
     return "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)])
+
+
+def _axes(space: Space) -> list[str]:
+    if isinstance(space, Projected):
+        count, features = np.shape(space.components)
+        return [f"Epsilon applies to the slow components of the {features} features: {count} show."]
+    if isinstance(space, Stretched) and not np.allclose(space.scales, 1, 0.1):
+        scales = ", ".join(f"{scale:.3g}" for scale in space.scales)
+        return [f"Epsilon applies after the axes are multiplied by {scales}."]
+    return []

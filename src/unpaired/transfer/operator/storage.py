@@ -15,6 +15,7 @@ from unpaired._archive import checked_array, write_archive
 from unpaired.geometry.anchors import RandomAnchors
 from unpaired.geometry.kernel import Kernel
 from unpaired.geometry.lanes import WIDTH
+from unpaired.geometry.projection import Projected, projected
 from unpaired.geometry.saved_spaces import describe_space, restore_space
 from unpaired.geometry.spaces import Space, require_spaces, scales_of
 from unpaired.transfer.engine.coupling import Coupling, Unmatched
@@ -36,7 +37,7 @@ def write(path: str | PathLike[str], model: Model, recipe: Recipe, record: Recor
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "spaces": [describe_space(space) for space in recipe.spaces],
+        "spaces": [_describe_space(space) for space in recipe.spaces],
         "anchors": [_describe_rule(rule) for rule in recipe.anchors],
         "stages": recipe.stages,
         "cutoff": model.source.kernel.cutoff,
@@ -73,7 +74,7 @@ def restore(
     Version 2 lacks the errors of the measured values, which `bootstrap` then measures.
     """
     spaces = [
-        restore_space(*pair) for pair in zip(header["spaces"], require_spaces(space), strict=True)
+        _restore_space(*pair) for pair in zip(header["spaces"], require_spaces(space), strict=True)
     ]
     stages = tuple(
         Stage((float(x), float(y)), int(n), *map(bool, kind))
@@ -175,6 +176,21 @@ def _restore_kernel(
     return Kernel(
         space, anchors, epsilon, potentials, checked_array(arrays, f"{name}_weights", width), cutoff
     )
+
+
+def _describe_space(space: Space) -> dict[str, Any]:
+    if isinstance(space, Projected):
+        return {"kind": "Projected", "components": space.components}
+    return describe_space(space)
+
+
+def _restore_space(description: dict[str, Any], given: Space) -> Space:
+    if description.get("kind") != "Projected":
+        return restore_space(description, given)
+    components = np.array(description["components"], float)
+    if components.ndim != 2 or not np.isfinite(components).all():
+        raise ValueError("the slow components are not valid")
+    return projected(components)
 
 
 def _describe_rule(rule: Any) -> Any:

@@ -5,7 +5,7 @@ batches. A lead is the difference between two scores, in its own standard errors
 
 1. Scout. Under the cheap independent likelihood, every start races down the first rungs, with the
    axes scaled to equal spread. The best path goes on alone. Axes of pure noise are left out,
-   unless that loses.
+   and many features give way to their slow components, unless that loses.
 2. Rescale. That start is run again with other scales, if those differ.
 3. Switch. The path repeats its best rung under the one-to-one likelihood; the better one stays.
 4. Descend, until it is past its peak or at the last rung.
@@ -24,6 +24,7 @@ from unpaired.inference.rivals import DECISIVE
 from unpaired.transfer.engine.pooled_steps import has_displacements
 from unpaired.transfer.engine.recipe import Stage
 from unpaired.transfer.selection.axes import by_noise, by_spread, differ, share_a_unit
+from unpaired.transfer.selection.components import slow_components
 from unpaired.transfer.selection.held_out import Candidate, Search, Trial, Widths
 from unpaired.transfer.selection.ladder import ladder
 from unpaired.transfer.selection.noise_axes import Masks, muted, noise_axes
@@ -109,18 +110,13 @@ def choose(
     The axes are then left as they are. Of two likelihoods the first is preferred.
     """
     progress(0.0)
-    noise, reason = None if epsilon else noise_axes(search.sides), ""
-    if noise is None:
-        path = _scout(search, epsilon, _starts(search, linked))
-    else:
-        fewer = search.in_spaces(muted(search.root.recipe.spaces, noise, search.root.recipe.spaces))
-        path = _scout(fewer, None, _starts(fewer, linked))
-        whole = _scout(search, None, [path.stage])
-        if search.lead(whole.peak, path.peak) > _TIE:
-            path, noise = whole, None
-    if epsilon is None and path.found_structure:
+    reason = ""
+    if epsilon is None:
+        path, noise = _scout_spaces(search, linked)
         progress(0.15)
-        path = _rescale(path, noise)
+        path = _rescale(path, noise) if path.found_structure else path
+    else:
+        path = _scout(search, epsilon, _starts(search, linked))
 
     progress(0.3)
     if likelihoods[0] != "independent":
@@ -160,6 +156,24 @@ def _scout(search: Search, epsilon: Widths | None, starts: Sequence[Stage]) -> _
         if enough or not racing:
             break
     return leader
+
+
+def _scout_spaces(search: Search, linked: bool) -> tuple[_Path, Masks | None]:
+    """The best path, and the axes that it leaves out. Of rival spaces the smaller wins a tie."""
+    given, noise = search.root.recipe.spaces, noise_axes(search.sides)
+    moving = search.sides[0].points.shape[1] - (0 if noise is None else noise[0].sum())
+    rivals: list[tuple[Search, Masks | None]] = []
+    if components := slow_components(search.sides, moving):
+        rivals.append((search.in_spaces((components, components)), None))
+    if noise is not None:
+        rivals.append((search.in_spaces(muted(given, noise, given)), noise))
+    (first, noise), *others = [*rivals, (search, None)]
+    path = _scout(first, None, _starts(first, linked))
+    for larger, masks in others:
+        other = _scout(larger, None, [path.stage])
+        if search.lead(other.peak, path.peak) > _TIE:
+            path, noise = other, masks
+    return path, noise
 
 
 def _rescale(path: _Path, noise: Masks | None) -> _Path:

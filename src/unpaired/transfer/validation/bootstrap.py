@@ -1,7 +1,7 @@
 """Error bars for a fitted operator: from each block's influence on it, or from refits."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
+from unpaired._advice import Option, advice
 from unpaired._compile import THREADS, single_blas
 from unpaired._errors import InputError, warn
 from unpaired._memory import checked_memory
@@ -19,16 +20,18 @@ from unpaired._workers import run_jobs
 from unpaired.data.batches import Batches, require_batches
 from unpaired.data.resampling import block_length, block_resample
 from unpaired.inference.sandwich import critical
-from unpaired.transfer.engine.recipe import Recipe, follow
+from unpaired.transfer.engine.coupling import bands, independent_coupling
+from unpaired.transfer.engine.recipe import follow, weighed
 from unpaired.transfer.engine.shard_sums import LocalShards, budget_size
-from unpaired.transfer.operator.findings import Record
 from unpaired.transfer.operator.model import build_model
 from unpaired.transfer.operator.sets import Sets, suggest_count
 from unpaired.transfer.operator.spectrum import MODES, implied_timescales, measured_order
-from unpaired.transfer.operator.transfer_operator import TransferOperator, parts_of
+from unpaired.transfer.operator.transfer_operator import Parts, TransferOperator, parts_of
 from unpaired.transfer.selection.local_start import local_start
 from unpaired.transfer.validation.slow_spectrum import correlation_interval, has_pairs, measure
 from unpaired.transfer.validation.stability import perturbed_labels
+
+_REFIT_GAP = 0.02
 
 
 class _Spread(NamedTuple):
@@ -160,16 +163,16 @@ def bootstrap(
         as_progress(progress),
         checked_memory(memory),
     )
-    _, recipe, record = parts_of(operator)
+    parts = parts_of(operator)
     progress("Resampling", 0.0)
     with single_blas():
-        if recipe.early_stopping and has_pairs(recipe, batches):
+        if parts.recipe.early_stopping and has_pairs(parts.recipe, batches):
             margins = _measured_margins(operator, batches, budget)
             errors = margins[0].mean(axis=0) / critical(np.inf)
             spread = _Spread(margins, perturbed_labels(operator, reference, errors, resamples, rng))
         else:
             draws = [block_resample(len(batches), length, rng) for _ in range(resamples)]
-            jobs = [partial(_refit, recipe, record, batches, count, budget, draw) for draw in draws]
+            jobs = [partial(_refit, parts, batches, count, budget, draw) for draw in draws]
             spread = _refit_spread(
                 jobs, _values(operator), reference, batches, blocks, client, progress
             )
@@ -219,7 +222,13 @@ def _refit_spread(
         progress("Resampling", start / len(jobs))
         refits += run_jobs(jobs[start : start + wave], client)
     if failed := sum(not refit.converged for refit in refits):
-        warn(f"{failed} of {len(jobs)} resamples did not converge. Fit with a larger max_steps.")
+        warn(
+            advice(
+                f"{failed} of {len(jobs)} resamples did not converge. Fit with a larger ",
+                Option("max_steps"),
+                ".",
+            )
+        )
     points = batches.sources[:: len(batches.sources) // 2000 + 1]
     known, count = reference.label_source(points), len(reference)
     renamed = [(r.sets, _renaming(r.sets.label_source(points), known, count)) for r in refits]
@@ -230,18 +239,21 @@ def _refit_spread(
 
 
 def _refit(
-    recipe: Recipe,
-    record: Record,
-    batches: Batches,
-    count: int,
-    memory: float | None,
-    chosen: Indices,
+    parts: Parts, batches: Batches, count: int, memory: float | None, chosen: Indices
 ) -> _Refit:
+    """A solved fit is repeated on its own kernels, and only to a gap that resampling swamps."""
+    model, recipe, record = parts
     shards = LocalShards(batches.take(chosen), budget_size(memory) / THREADS)
-    sides = recipe.sides(shards.batches)
-    outcome = follow(recipe, shards, sides)[0]
+    sides, tol = recipe.sides(shards.batches), max(recipe.tol, _REFIT_GAP)
+    kernels = model.source.kernel, model.target.kernel
+    if recipe.early_stopping or len(bands(*kernels)) > 1:
+        outcome = follow(replace(recipe, tol=tol), shards, sides)[0]
+    else:
+        source, target = (replace(k, cutoff=tol / 100, token=f"{k.token}r") for k in kernels)
+        start = independent_coupling(*weighed((source, target), shards))
+        outcome = recipe.solver(shards, start, cycles=True).converge(tol, recipe.stages[0].steps)
     again = TransferOperator(build_model(outcome.coupling, shards, sides), recipe, record)
-    converged = recipe.early_stopping or outcome.gap <= recipe.tol
+    converged = recipe.early_stopping or outcome.gap <= tol
     return _Refit(_values(again), again.coherent_sets(count), converged)
 
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unpaired._types import Indices, Vector
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.inference.sandwich import centred, critical
 
 _WEAK = 0.3, 0.6  # totals count from these values on; the law fits weaker modes to their noise
@@ -51,6 +51,7 @@ class ModeValue(NamedTuple):
     value: float
     error: float
     carriers: float
+    trust: float  # the share of Δ that was applied
 
 
 def mode_value(
@@ -70,7 +71,7 @@ def mode_value(
     norms = weights[0] * u + weights[1] * v
     norm = norms.sum()
     if min(norm, u.sum(), across.sum()) <= 1e-9:
-        return ModeValue(0.0, 0.0, np.inf)
+        return ModeValue(0.0, 0.0, np.inf, 0.0)
     value, carriers = across.sum() / norm, norm**2 / fourth.sum()
     influences = (across - value * norms) / norm
 
@@ -92,7 +93,19 @@ def mode_value(
         error, shift = np.hypot(error, shift / 2), 0.0
     # A state that was seldom left shows too little spread, so one more exit counts as error.
     error = np.hypot(error, 0.5 / carriers)
-    return ModeValue(float(np.clip(value + shift, 0, 1)), float(error), carriers)
+    return ModeValue(
+        float(np.clip(value + shift, 0, 1)), float(error), carriers, shift / (parts.sum() or 1.0)
+    )
+
+
+def mixing(values: Vector, totals: Matrix, squares: Matrix, pairs: float) -> Matrix:
+    """The entries of Δ between real modes that the pairs take for uncorrelated, from X₁ alone.
+
+    `totals` holds U and V by batch and mode, and `squares` Σ u uᵀ and Σ v vᵀ over all points.
+    """
+    residuals = totals[1] - values * totals[0]
+    excess = residuals.T @ residuals - squares[1] - np.outer(values, values) * squares[0]
+    return -excess / (np.add.outer(values, values) * pairs + 1e-300) * (1 - np.eye(len(values)))
 
 
 def _false_losses(sums: BatchSums) -> Vector:

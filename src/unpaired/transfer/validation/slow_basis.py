@@ -5,9 +5,10 @@ So they serve as coordinates, and the basis adds the indicators of small cells i
 as when a Markov model is built on clusters of slow components.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from unpaired._types import Matrix, Vector
@@ -20,6 +21,28 @@ _FEWEST_CELLS, _MOST_CELLS = 10, 40  # one for each mode; and enough to part wel
 _SAMPLE = 20_000  # points that place the cells
 
 
+class BasisValues(NamedTuple):
+    """The basis at some points, as a matrix in two parts: the coordinates and the indicators."""
+
+    smooth: Matrix
+    cells: csr_array
+
+    def times(self, coefficients: Matrix) -> Matrix:
+        """The functions with these coefficients."""
+        count = self.smooth.shape[1]
+        return self.smooth @ coefficients[:count] + coefficients[count:][self.cells.indices]
+
+    def moments(self, weights: Any, other: "BasisValues") -> Matrix:
+        """selfᵀ · weights · other, for a sparse matrix of weights."""
+        smooth, cells = weights @ other.smooth, weights @ other.cells
+        return np.block(
+            [
+                [self.smooth.T @ smooth, (cells.T @ self.smooth).T],
+                [self.cells.T @ smooth, (self.cells.T @ cells).toarray()],
+            ]
+        )
+
+
 class SlowBasis(NamedTuple):
     """The coordinates, clipped to `low` and `high`, and then one indicator for each centre."""
 
@@ -28,13 +51,15 @@ class SlowBasis(NamedTuple):
     scales: Vector
     centres: Matrix
 
-    def __call__(self, coordinates: Matrix) -> Matrix:
+    def __call__(self, coordinates: Matrix) -> BasisValues:
         """A row of basis functions for each point."""
-        clipped, count = np.clip(coordinates, self.low, self.high), coordinates.shape[1]
-        cells = cdist(clipped * self.scales, self.centres, "sqeuclidean").argmin(axis=1)
-        values = np.zeros((len(clipped), count + len(self.centres)))
-        values[:, :count], values[np.arange(len(cells)), count + cells] = clipped, 1
-        return values
+        clipped = np.clip(coordinates, self.low, self.high)
+        points, centres = len(clipped), self.centres
+        cells = (clipped @ (centres * self.scales).T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
+        return BasisValues(
+            clipped,
+            csr_array((np.ones(points), cells, np.arange(points + 1)), (points, len(centres))),
+        )
 
 
 def slow_basis(coordinates: Matrix, values: Vector) -> SlowBasis:

@@ -25,7 +25,7 @@ from unpaired.data.runs import ranges
 from unpaired.geometry.rows import Rows, matrix_products
 from unpaired.inference.estimates import Quantity, quantity
 from unpaired.inference.misfit import Contrasts, find_misfit
-from unpaired.inference.rivals import spanning
+from unpaired.inference.rivals import DECISIVE, spanning
 from unpaired.inference.sandwich import critical
 from unpaired.transfer.engine.em import query_of
 from unpaired.transfer.engine.recipe import Recipe
@@ -40,9 +40,9 @@ from unpaired.transfer.operator.spectrum import (
     singular_spectrum,
 )
 from unpaired.transfer.validation import galerkin
-from unpaired.transfer.validation.fluctuations import BatchSums, mode_value
+from unpaired.transfer.validation.fluctuations import BatchSums, ModeValue, mixing, mode_value
 from unpaired.transfer.validation.galerkin import Modes, Moments
-from unpaired.transfer.validation.slow_basis import SlowBasis, slow_basis
+from unpaired.transfer.validation.slow_basis import BasisValues, slow_basis
 
 _PRECISION = 2e-3  # of belief propagation
 _NEGLIGIBLE = 1e-6  # a pair's probability
@@ -50,6 +50,7 @@ _MEMORIES, _FEWEST_BLOCKS = 3, 8
 _SLOW = 0.3  # weaker modes are mostly noise, and do not count in the test of detailed balance
 _SLIGHT = 0.005  # a net flux for each pair, which moves no eigenvalue by more than that
 _COUNT = MODES - 1  # the constant needs no measuring
+_SMOOTH = 2 * _COUNT  # functions of a basis that are not indicators
 
 
 class _Pairs(NamedTuple):
@@ -59,6 +60,13 @@ class _Pairs(NamedTuple):
     chances: csr_array
     sources: Matrix
     targets: Matrix
+
+
+class _InBasis(NamedTuple):
+    batches: Batches
+    chances: csr_array
+    sources: BasisValues
+    targets: BasisValues
 
 
 class _Found(NamedTuple):
@@ -89,7 +97,7 @@ def measure(
     kinds = list(zip(*shards.each(partial(_pairs, model, spectra, query)), strict=True))
 
     fit = _Projection(kinds[0], np.abs(spectra[0].values[1:]), shards.batches, shared=False)
-    found = [fit.values(fit.matched(galerkin.singular_modes(fit.moments, _COUNT)))]
+    found = [fit.values(fit.unmixed(galerkin.singular_modes(fit.moments, _SMOOTH)))]
     reversible = np.zeros(MODES, bool)
     if len(spectra) > 1:
         eigenvalues, reversible[1:] = _eigenvalues(kinds[1], spectra[1].values[1:], shards.batches)
@@ -114,8 +122,8 @@ def correlation_interval(values: Vector, margins: Vector) -> Quantity:
 def _eigenvalues(parts: Sequence[_Pairs], own: Vector, batches: Batches) -> tuple[_Found, Vector]:
     """The measured moduli of the law's `own` eigenvalues, and which assume detailed balance."""
     fit = _Projection(parts, np.abs(own), batches, shared=True)
-    general = fit.values(fit.matched(galerkin.eigen_modes(fit.moments, _COUNT)))
-    modes = fit.matched(galerkin.reversible_modes(fit.moments, _COUNT))
+    general = fit.values(fit.matched(galerkin.eigen_modes(fit.moments, _SMOOTH)))
+    modes = fit.unmixed(galerkin.reversible_modes(fit.moments, _SMOOTH))
     flowing, balanced = fit.fluxes(modes), fit.values(modes)
     flowing |= (np.isclose(own[:, None], own.conj()) & flowing).any(axis=1)  # as conjugates do
     # Modes of similar values may have traded places, so the rivals are compared by rank.
@@ -137,15 +145,19 @@ def _pairs(model: Model, spectra: Sequence[Spectrum], query: Query, shard: Shard
 
 
 def _at(rows: Rows, side: Marginal, coefficients: Matrix) -> Matrix:
-    masses = np.maximum(matrix_products(rows, side.coefficients), 1e-100)
-    return matrix_products(rows, coefficients[:, 1:]) / masses[:, None]
+    """The functions, and again with all anchors of equal weight.
+
+    A heavy anchor claims the rim of a rare state next to it. The second set leaves the rim there.
+    """
+    own = np.c_[side.coefficients, coefficients[:, 1:]]
+    both = (matrix_products(rows, c) for c in (own, own * side.kernel.inverse_weights[:, None]))
+    return np.hstack([each[:, 1:] / np.maximum(each[:, :1], 1e-100) for each in both])
 
 
 def _chances(shard: Shard, query: Query) -> csr_array:
     """The posterior probability of each pair, with a row for each source."""
     if query.likelihood == "known":
-        count = len(shard.batches)
-        return csr_array((np.ones(count), np.arange(count), np.arange(count + 1)))
+        return _diagonal(np.ones(len(shard.batches)))
     runs = []
     for run, weights, posterior in shard.posteriors(query):
         (offsets, firsts), chances = run.partners, weights * posterior.pair_slopes
@@ -160,11 +172,17 @@ class _Projection:
     """The posterior pairs in a slow basis. If it is `shared`, both sides have the same one."""
 
     def __init__(self, parts: Sequence[_Pairs], blurred: Vector, batches: Batches, shared: bool):
-        self._parts, self._blurred, self._batches = parts, blurred, batches
-        before = slow_basis(np.vstack([part.sources for part in parts]), blurred)
-        after = before if shared else slow_basis(np.vstack([p.targets for p in parts]), blurred)
-        self._bases: tuple[SlowBasis, SlowBasis] = before, after
-        self.moments = add(thread_map(self._moments, parts))
+        self._blurred, self._batches = blurred, batches
+        before = slow_basis(np.vstack([part.sources for part in parts]), np.tile(blurred, 2))
+        after = (
+            before
+            if shared
+            else slow_basis(np.vstack([p.targets for p in parts]), np.tile(blurred, 2))
+        )
+        self._parts = thread_map(
+            lambda p: _InBasis(p.batches, p.chances, before(p.sources), after(p.targets)), parts
+        )
+        self.moments = add(thread_map(self._moments, self._parts))
 
     def matched(self, modes: Modes) -> Modes:
         """The leading modes, each in the place of the law's mode that it most resembles."""
@@ -174,22 +192,44 @@ class _Projection:
         likeness /= np.abs(covariance.diagonal()[:_COUNT, None]) + 1e-12
         return modes.take(linear_sum_assignment(-likeness)[1])
 
+    def unmixed(self, modes: Modes) -> Modes:
+        """Real modes, turned to those that the batch totals show. Doubtful pairs mix them."""
+        modes = self.matched(modes)
+        values, _, _, trust = np.array(self._measured(modes)).T
+        weights = np.sqrt(np.abs(trust)) * (modes.values > _SLOW)
+        if np.sum(weights > _SLOW) < 2:
+            return modes
+
+        def sums(part: _InBasis) -> tuple[Matrix, Matrix]:
+            sides = zip(self._functions(modes, part), layout_of(part.batches), strict=False)
+            totals, squares = zip(
+                *((np.add.reduceat(f, at[:-1]), f.T @ f) for f, at in sides), strict=True
+            )
+            return np.array(totals), np.array(squares)
+
+        totals, squares = zip(*thread_map(sums, self._parts), strict=True)
+        between = mixing(np.abs(modes.values), np.hstack(totals), sum(squares), self.moments.pairs)
+        turn = np.linalg.eigh(
+            np.diag(np.copysign(values, modes.values)) + np.outer(weights, weights) * between
+        )[1]
+        turned = modes.values @ turn**2, modes.source @ turn, modes.target @ turn
+        return self.matched(Modes(*turned, *modes[3:]))
+
     def values(self, modes: Modes) -> _Found:
         """The modulus of each of the `matched` modes, with its interval."""
+        (values, errors, carriers, _), pairs = np.array(self._measured(modes)).T, self.moments.pairs
+        # As in an adjusted R², each fitted coefficient takes its share of the residuals.
+        unexplained = (1 - values**2) * pairs / max(pairs - modes.freedom, 1)
+        values = np.sqrt(np.maximum(1 - unexplained, values**2 / 4))
+        factors = [critical(len(_block_starts(self._batches, abs(own)))) for own in modes.values]
+        visits = np.clip(carriers * (1 - values), 1, max(pairs, 1))
+        return _Found(correlation_interval(values, factors * errors), visits)
+
+    def _measured(self, modes: Modes) -> list[ModeValue]:
         sums = np.concatenate(thread_map(partial(self._sums, modes), self._parts), axis=1)
-        rows, pairs = [], self.moments.pairs
-        for mode, blurred in enumerate(self._blurred):
-            starts = _block_starts(self._batches, abs(modes.values[mode]))
-            value, error, carriers = mode_value(
-                BatchSums(*sums[..., mode]), modes.weights, blurred, starts
-            )
-            # As in an adjusted R², each fitted coefficient takes its share of the residuals.
-            unexplained = (1 - value**2) * pairs / max(pairs - modes.freedom, 1)
-            value = np.sqrt(max(1 - unexplained, value**2 / 4))
-            visits = min(max(carriers * (1 - value), 1), pairs)
-            rows.append((value, critical(len(starts)) * error, visits))
-        values, margins, visits = np.array(rows).T
-        return _Found(correlation_interval(values, margins), visits)
+        starts = (_block_starts(self._batches, abs(value)) for value in modes.values)
+        each = zip(np.moveaxis(sums, 2, 0), self._blurred, starts, strict=True)
+        return [mode_value(BatchSums(*own), modes.weights, *rest) for own, *rest in each]
 
     def fluxes(self, modes: Modes) -> Vector:
         """For each f, whether Σ f(x) g(y) − g(x) f(y) is far from 0 for g = 1 or a slow mode."""
@@ -197,29 +237,35 @@ class _Projection:
         if len(starts) < 2:
             return np.ones(_COUNT, bool)
         # Rotation makes a pair of slow modes look fast here, so the law's own values count too.
-        slow = np.maximum(np.abs(modes.values), self._blurred) > _SLOW
+        values = np.r_[1, np.maximum(np.abs(modes.values), self._blurred).clip(0, 1)]
+        slow, pairs = values > _SLOW, self.moments.pairs
+        # Pairs in doubt repeat the flux that the law took from the noise of the batch totals.
+        doubt = 1 - sum(part.chances.data @ part.chances.data for part in self._parts) / pairs
+        noise = doubt * np.sqrt(np.add.outer(1 - values**2, 1 - values**2) / len(self._batches))
+        least = np.maximum(DECISIVE * noise, _SLIGHT) * pairs
 
-        def by_batch(part: _Pairs) -> Matrix:
+        def by_batch(part: _InBasis) -> Matrix:
             u, v = (np.c_[np.ones(len(f)), f] for f in self._functions(modes, part))
             onward, offsets = part.chances @ v, layout_of(part.batches).source_offsets[:-1]
             return np.array([np.add.reduceat(onward * f[:, None], offsets) for f in u.T])
 
         sums = np.add.reduceat(np.hstack(thread_map(by_batch, self._parts)), starts, axis=1)
-        net, least = sums.swapaxes(1, 2) - sums.transpose(2, 0, 1), _SLIGHT * self.moments.pairs
-        tests = ([Contrasts("flux", own[np.r_[True, slow]], least)] for own in net[1:])
+        net = sums.swapaxes(1, 2) - sums.transpose(2, 0, 1)
+        tests = ([Contrasts("flux", net[k, slow], least[k, slow])] for k in range(1, MODES))
         return np.array([bool(find_misfit(test, len(starts)).cause) for test in tests])
 
-    def _moments(self, part: _Pairs) -> Moments:
-        x, y = self._bases[0](part.sources), self._bases[1](part.targets)
-        left, right = part.chances.sum(axis=1), part.chances.sum(axis=0)
-        squares = (x.T * left) @ x, (y.T * right) @ y, x.T @ (part.chances @ y)
-        return Moments(left @ x, right @ y, *squares, float(left.sum()))
+    def _moments(self, part: _InBasis) -> Moments:
+        chances, x, y = part.chances, part.sources, part.targets
+        before = x.moments(_diagonal(chances.sum(axis=1)), x)
+        after = y.moments(_diagonal(chances.sum(axis=0)), y)
+        sums = (square[_SMOOTH:].sum(axis=0) for square in (before, after))  # indicators sum to 1
+        return Moments(next(sums), next(sums), before, after, x.moments(chances, y), chances.sum())
 
-    def _functions(self, modes: Modes, part: _Pairs) -> tuple[Matrix, Matrix]:
-        u = (self._bases[0](part.sources) - modes.means[0]) @ modes.source
-        return u, (self._bases[1](part.targets) - modes.means[1]) @ modes.target
+    def _functions(self, modes: Modes, part: _InBasis) -> tuple[Matrix, Matrix]:
+        u = part.sources.times(modes.source) - modes.means[0] @ modes.source
+        return u, part.targets.times(modes.target) - modes.means[1] @ modes.target
 
-    def _sums(self, modes: Modes, part: _Pairs) -> Matrix:
+    def _sums(self, modes: Modes, part: _InBasis) -> Matrix:
         """The fields of `BatchSums`, with shape (fields, batches, modes)."""
         (u, v), chances = self._functions(modes, part), part.chances
         left, right = chances.sum(axis=1)[:, None], chances.sum(axis=0)[:, None]
@@ -244,6 +290,10 @@ class _Projection:
             surplus=(part.batches.target_sizes - part.batches.source_sizes)[:, None],
         )
         return np.array(np.broadcast_arrays(*sums))
+
+
+def _diagonal(values: Vector) -> csr_array:
+    return csr_array((values, np.arange(len(values)), np.arange(len(values) + 1)))
 
 
 def _block_starts(batches: Batches, value: float) -> Indices:
