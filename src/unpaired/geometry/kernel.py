@@ -27,6 +27,7 @@ _UNSEEN: dict[type, float] = {
     np.float64: 1e-12,
 }  # cutoffs that no printed digit shows
 _AT_ONCE = 4096  # points
+_FEW = 2**19  # entries of dense rows
 _MEMORY = 10
 _MAX_SWEEPS = 1000
 
@@ -79,7 +80,12 @@ class Kernel:
         return rows
 
     def apply(self, points: Matrix, coefficients: Matrix) -> Matrix:
-        """Each point's row times `coefficients`, without holding all the rows."""
+        """Each point's row times `coefficients`, without holding all the rows.
+
+        Many points are taken at the kernel's own precision, and few in double precision.
+        """
+        if len(points) * self.width <= _FEW:
+            return self.dense(points) @ coefficients
         potentials = np.where(self.weights > 0, self.potentials, -np.inf)
         exact = replace(self, potentials=potentials, cutoff=_UNSEEN[self.dtype])
         parts = np.array_split(points, len(points) // _AT_ONCE + 1)

@@ -69,7 +69,7 @@ def test_a_failed_save_leaves_the_old_file_alone(torus, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=3), "Upgrade unpaired"),
+        (lambda header, arrays: header.update(version=99), "Upgrade unpaired"),
         (lambda header, arrays: arrays.pop("source_anchors"), "damaged"),
         (lambda header, arrays: arrays["coupling_columns"].fill(999), "damaged"),
         (lambda header, arrays: arrays["coupling_tiles"].fill(np.nan), "damaged"),

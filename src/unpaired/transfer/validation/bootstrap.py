@@ -31,7 +31,7 @@ from unpaired.transfer.selection.local_start import local_start
 from unpaired.transfer.validation.slow_spectrum import correlation_interval, has_pairs, measure
 from unpaired.transfer.validation.stability import perturbed_labels
 
-_REFIT_GAP = 0.02
+_REFIT_GAP = 2e-3  # from here on the spread between refits no longer changes
 
 
 class _Spread(NamedTuple):
