@@ -13,14 +13,17 @@ from unpaired.inference.rivals import Rival, compare
 
 _SHARP = 0.08  # spacings: density has no such fine detail, but stuck particles pair with any frame
 _FITTED_NOISE = 0.05  # the gain for each source that smooth fields reach on unrelated frames
+_FITTED_DENSITY = 0.5  # ... and what they add to the gain from uneven density, as a share of it
 _FEW, _STRONG = 200, 1.0  # sources, and the gain for each
 
 
 def beats_chance(fit: LawFit, contest: Contest) -> bool:
     """Whether the law leads unrelated frames, and pairs a frame best with the next."""
     movie, forecasts, count = fit.movie, fit.weights.forecasts, len(fit.movie.sources)
-    width = np.sqrt(min(np.median(forecast.variances) for forecast in forecasts))
-    sharp = fit.sure and width < _SHARP * movie.extent.spacing
+    widths = np.sqrt([np.median(forecast.variances) for forecast in forecasts])
+    masses = np.array([part.probabilities.sum() for part in fit.stream_links()])
+    narrow = masses @ (widths < _SHARP * movie.extent.spacing)
+    sharp = narrow > (0 if fit.sure else masses.sum() / 4)
     cost = fit.cost + (0 if sharp else _FITTED_NOISE * count)
     if not _leads(contest, contest.totals(*fit.scores()), 0 * contest.sizes, cost):
         return False
@@ -28,7 +31,7 @@ def beats_chance(fit: LawFit, contest: Contest) -> bool:
         return True
     if len(movie.frames) < 4:
         # Halves of a few points prove nothing, so there a strong gain must do.
-        return (count < _FEW and fit.gain > _STRONG * count) or _beats_own_frame(fit, contest)
+        return (count < _FEW and fit.sure and fit.gain > _STRONG * count) or _beats_own_frame(fit, contest)
     # Rates that were fitted frame by frame would favour the true order, so both get the mean rates.
     odds = fit.odds(fit.turnover.averaged(movie))
     batches = np.arange(len(movie.frames))
@@ -37,7 +40,7 @@ def beats_chance(fit: LawFit, contest: Contest) -> bool:
         distant, forecasts, odds._replace(density=odds.density[targets])
     )
     chance = contest.totals(of_sources, np.bincount(targets, of_targets))
-    return _leads(contest, contest.totals(*_scores(movie, forecasts, odds)), chance, cost)
+    return _leads(contest, contest.totals(*_scores(movie, forecasts, odds)), _favoured(chance), cost)
 
 
 def _beats_own_frame(fit: LawFit, contest: Contest) -> bool:
@@ -56,7 +59,7 @@ def _beats_own_frame(fit: LawFit, contest: Contest) -> bool:
             scores = np.zeros(len(half))
             scores[half] = of_sources + of_targets.sum() / len(of_sources)
             totals[side] += contest.totals(scores)
-    return _leads(contest, totals[0], totals[1], 0.0)
+    return _leads(contest, totals[0], _favoured(totals[1]), 0.0)
 
 
 def stream_beats_chance(fit: LawFit, earlier: LawFit, contest: Contest) -> bool:
@@ -81,6 +84,11 @@ def stream_beats_chance(fit: LawFit, earlier: LawFit, contest: Contest) -> bool:
         for weights in (1.0 * spare, ~spare * odds[near.targets])
     )
     return left.mean() > 0.5 or _leads(contest, hits, 2 * chance, 0.0)
+
+
+def _favoured(chance: Vector) -> Vector:
+    """The scores of a pairing that the law was not fitted to, with what fitting would add."""
+    return chance + _FITTED_DENSITY * max(chance.sum(), 0) / len(chance)
 
 
 def _scores(movie: Movie, forecasts: list[Forecast], odds: Odds) -> tuple[Vector, Vector]:

@@ -20,7 +20,9 @@ from unpaired.flow.movie import Links, Movie
 from unpaired.geometry.grids import cell_keys
 from unpaired.inference.patches import totals_by
 
-_LEAST_FACTOR = 0.25  # errors may cancel along a track, but the bias of smoothing does not
+# The part of a spline's posterior variance that is bias, in a field as rough as its prior.
+# Errors may cancel along a track, but that part does not.
+_BIAS = 1 / 3
 _LEAST_INFORMATION = 0.5
 _SAMPLE, _MOST_RESIDUALS = 5000, 15_000  # sources: for a median, and for a covariance of 1%
 _FINEST_CELL, _LEAST_PAIRS = 0.2, 50  # in spacings, and over all cells
@@ -61,7 +63,8 @@ def with_honest_errors(
     information = np.clip(alone / (movie.dimension * weights.sum()), _LEAST_INFORMATION, 1)
 
     def factor(patches: Indices) -> float:
-        return max(_summed_squares(scores, patches) / alone, _LEAST_FACTOR) / information / overlap
+        noise = _summed_squares(scores, patches) / alone / information / overlap
+        return max(noise, _BIAS + (1 - _BIAS) * noise)
 
     layers, some = [], slice(None, None, len(rows) // _SAMPLE + 1)
     for layer in stream.mean.layers:

@@ -36,6 +36,7 @@ _CERTAIN, _CERTAIN_IF_MANY = 0.995, 0.93  # ... and above which kriging is not w
 _SETTLED_LINKS = 0.005  # the share of sure links that a further round of linking must add
 _LEAST_PERSISTENCE = 0.05  # below it, the last step removes under 0.3% of the variance
 _TAIL_TRIALS = 4
+_INTERPOLATING = 0.4  # mean leverage
 _PATIENCE = 8  # steps like the last, which EM seldom outdoes in all that remain
 _SEARCH_COST = 10.0  # the log of the number of distinct steps among which a stream was sought
 _FEATURE_LINKS = 5000  # fill each bin of a histogram with hundreds
@@ -316,6 +317,15 @@ class LawFit:
         widest = _WIDE**2 * min(variances[k] for k in alive)
         alive = [
             k for k in alive if variances[k] < widest or not _by_chance(self.movie, variances[k])
+        ]
+        # A small stream that spends a parameter on every other link would fit any points.
+        largest = max(alive, key=lambda k: masses[k])
+        alive = [
+            k
+            for k in alive
+            if k == largest
+            or self.fits[k].leverage < _INTERPOLATING
+            or masses[k] > masses[largest] / 3
         ]
         evidence = self._evidence([parts[k] for k in alive])
         self.fits = [refit(self.fits[k], e, choose) for k, e in zip(alive, evidence, strict=True)]

@@ -5,6 +5,7 @@ Its few random choices have a fixed seed, so a movie has one answer.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from unpaired.flow.law.contest import Contest, share_in_common
 from unpaired.flow.law.estimation import LEAST_LINKS, LawFit
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.starts import PATTERNS, PLAIN, Start, plain_assignment, starts_of
-from unpaired.flow.pairing.votes import stuck_links
+from unpaired.flow.pairing.votes import shifted_links, stuck_links
 from unpaired.flow.pairing.zones import Zones
 from unpaired.inference.rivals import DECISIVE
 
@@ -59,6 +60,7 @@ def estimate_law(
         if (more := next(filter(None, extended), None)) is None:
             break
         best = more
+    best = best if rough else _distinct(best, most)
     while not rough and (fewer := _merged(best, contest, most)) is not None:
         best = fewer
     if not beats_chance(best, contest):
@@ -161,10 +163,9 @@ def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit
         fit.improve(1)
         fit.improve(most, above=max(other.merit for other in [best, *fits] if other is not fit))
     fits = [
-        fit
+        _distinct(fit, most)
         for fit in fits
         if fit.merit > best.merit
-        and not _repeats_a_stream(fit)
         and (len(fit.fits) <= len(best.fits) or stream_beats_chance(fit, best, contest))
     ]
     if fits and (comparison := contest.compare([best, *fits])).deficits[0] > DECISIVE:
@@ -176,24 +177,51 @@ def _repeats_a_stream(fit: LawFit) -> bool:
     return any(fit.overlap(k, -1) for k in range(len(fit.fits) - 1))
 
 
+def _distinct(fit: LawFit, most: int) -> LawFit:
+    """The law with any streams that have one mean step made one, whatever that loses."""
+    for _ in fit.fits:
+        pairs = combinations(range(len(fit.fits)), 2)
+        if (pair := next((pair for pair in pairs if fit.overlap(*pair)), None)) is None:
+            break
+        fit = _joined(fit, *pair)
+        fit.improve(most)
+    return fit
+
+
 def _merged(best: LawFit, contest: Contest, most: int) -> LawFit | None:
     """A law that has not lost, in which the main stream has taken in another."""
-    parts, main = best.stream_links(), best.main
-    for other in sorted(
-        set(range(len(parts))) - {main}, key=lambda k: parts[k].probabilities.sum()
-    ):
-        fit = best.with_stream(best.name, parts[main].joined(parts[other]), [main, other])
-        same = best.overlap(main, other)
+    for other in set(range(len(best.fits))) - {best.main}:
+        fit = _joined(best, best.main, other)
         fit.improve(1)
-        fit.improve(most, above=-np.inf if same else best.merit)
-        if same or contest.compare([best, fit]).deficits[1] <= DECISIVE:
+        fit.improve(most, above=best.merit)
+        if contest.compare([best, fit]).deficits[1] <= DECISIVE:
             fit.improve(most)
-            return fit if len(fit.fits) < len(parts) else None
+            if len(fit.fits) < len(best.fits):
+                return fit
     return None
+
+
+def _joined(fit: LawFit, first: int, second: int) -> LawFit:
+    parts = fit.stream_links()
+    return fit.with_stream(fit.name, parts[first].joined(parts[second]), [first, second])
+
+
+def _frames_left_out(fit: LawFit) -> Links | None:
+    """In frames that have few links, the pairs at the commonest shift from the main field."""
+    movie, main = fit.movie, fit.fits[fit.main]
+    batches = movie.source_batches
+    rates = np.bincount(batches, fit.linked()) / np.bincount(batches)
+    rows = np.flatnonzero((rates < np.quantile(rates, 0.75) / 2)[batches])
+    if len(rows) < LEAST_LINKS:
+        return None
+    steps = main.forecast.means - (0 if main.shifts is None else main.shifts.at(movie.times))
+    return shifted_links(movie, rows, steps, batches)
 
 
 def _motions_of_the_rest(fit: LawFit) -> Iterator[Links]:
     """The links of any law that beats chance among the points that the streams' cores leave."""
+    if (jolted := _frames_left_out(fit)) is not None:
+        yield jolted
     movie, links = fit.movie, fit.core_links()
     sources = np.bincount(links.sources, links.probabilities, len(movie.sources)) < 0.5
     targets = np.bincount(links.targets, links.probabilities, len(movie.targets)) < 0.5

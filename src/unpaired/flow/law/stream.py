@@ -17,7 +17,10 @@ from unpaired.flow.pairing.forecast import Forecast, Tail
 _FINEST = 1e-4  # of a spacing: added to every step's scatter, for points that never move
 _CONTRAST = 6.0  # the most by which a log variance departs from its mean
 _LONGEST_STRIDE = 1.7  # of EM steps; any below 2 still converges
-_MOST_LEVERAGE = 0.6
+_LEAST_MASS = 0.03  # of a link: fainter ones would count as samples, and earn too fine a lattice
+_MOST_LEVERAGE = (
+    0.6  # beyond it, leaving a link out would magnify the error of the tabulated variance
+)
 _MOST_DOUBT = 0.35  # of a spacing: where the mean is less certain, no link is sought yet
 _ORDERS = {"mean": 3, "scale": 2, "shape": 2, "share": 2}  # the derivative that is penalised
 FIELDS = tuple(_ORDERS)
@@ -102,12 +105,16 @@ class StreamData(NamedTuple):
 
 
 class StreamFit(NamedTuple):
-    """A stream, its forecast for every source with that source left out, and its smoothness."""
+    """A stream, its forecast for every source with that source left out, and its smoothness.
+
+    `leverage` is the mean share that a link has in the fit at its own source.
+    """
 
     stream: Stream
     forecast: Forecast
     designs: dict[str, Design]
     shifts: FrameShifts | None = None
+    leverage: float = 0.0
 
 
 def uniform_stream(movie: Movie, links: Links) -> StreamFit:
@@ -140,7 +147,7 @@ def refit(fitted: StreamFit, evidence: StreamData, choose: tuple[str, ...]) -> S
     step.fit_mean()
     step.fit_covariance()
     step.fit_share()
-    return StreamFit(step.stream, step.forecast, step.designs, step.shifts)
+    return StreamFit(step.stream, step.forecast, step.designs, step.shifts, step.leverage)
 
 
 class _Step:
@@ -153,7 +160,7 @@ class _Step:
         self._mass = np.bincount(
             self._links.sources, self._links.probabilities, len(evidence.linked)
         )
-        self._rows = np.flatnonzero(self._mass > 1e-6)
+        self._rows = np.flatnonzero(self._mass > _LEAST_MASS * self._mass.max())
         self._bias, self._deficit = _edge_effects(self.forecast, evidence)
 
     def fit_mean(self) -> None:
@@ -189,6 +196,7 @@ class _Step:
             error += shifts.variances[shifts.knots(movie.times)]
             own = own + shifts.variances[shifts.knots(times)] / shifts.noise
         leverage = np.minimum(weights * own, _MOST_LEVERAGE)
+        self.leverage = float(np.average(leverage, weights=self._mass[rows]))
         means[rows] -= (leverage / (1 - leverage))[:, None] * (steps - means.take(rows, axis=0))
         error[rows] /= 1 - leverage
         cores = forecast.variances / (1 + forecast.doubts)

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from unpaired._types import Indices
+from unpaired._types import Indices, Matrix
 from unpaired.flow.movie import BALL, Links, Movie
 from unpaired.flow.pairing.forecast import Forecast
 from unpaired.flow.pairing.zones import Zones
@@ -24,22 +24,27 @@ _SURPRISING = 3.0  # minus the log of a chance of 5%
 
 def links_by_shift(movie: Movie, by_frame: bool) -> Links | None:
     """The pairs at the commonest step of the movie, or of each frame about its median shift."""
-    count, batches = len(movie.sources), movie.source_batches
-    if by_frame and len(movie.frames) == 1:
+    rows, batches = np.arange(len(movie.sources)), movie.source_batches
+    if not by_frame:
+        return shifted_links(movie, rows, np.zeros(movie.sources.shape), 0 * batches)
+    if len(movie.frames) == 1:
         return None
-    groups = batches if by_frame else 0 * batches
-    centres = movie.median_shifts if by_frame else np.zeros((1, movie.dimension))
-    reach = VOTE_REACH[movie.dimension - 1] * movie.extent.spacing
-    voters = _voters(movie, _MOST_VOTES // (4 if by_frame else 20), 20 * len(centres))
-    near = movie.around(voters, centres[groups[voters]], reach)
-    own = groups[near.sources]
-    pitch = grid_cells(movie.targets[:2000])
-    votes = vote_for_shifts(near.steps - centres[own], reach, own, len(centres), pitch)
-    rows = np.arange(count)[(votes.surprises > _SURPRISING)[groups]]
+    return shifted_links(movie, rows, movie.median_shifts[batches], batches)
+
+
+def shifted_links(movie: Movie, rows: Indices, steps: Matrix, groups: Indices) -> Links | None:
+    """The pairs of these sources at each group's commonest shift from the `steps` expected."""
+    count, reach = groups[-1] + 1, VOTE_REACH[movie.dimension - 1] * movie.extent.spacing
+    votes = min(_MOST_VOTES // 20 * count, _MOST_VOTES // 4)
+    voters = _voters(movie, rows, votes, _LEAST_VOTERS // 3 * count)
+    near = movie.around(voters, steps[voters], reach)
+    misses, pitch = near.steps - steps[near.sources], grid_cells(movie.targets[:2000])
+    found = vote_for_shifts(misses, reach, groups[near.sources], count, pitch)
+    rows = rows[found.surprises[groups[rows]] > _SURPRISING]
     if len(rows) == 0:
         return None
-    own = groups[rows]
-    return movie.around(rows, (centres + votes.shifts)[own], votes.widths.max(axis=1)[own]).shared()
+    shifts, widths = found.shifts[groups[rows]], found.widths.max(axis=1)[groups[rows]]
+    return movie.around(rows, steps[rows] + shifts, widths).shared()
 
 
 def stuck_links(movie: Movie, forecasts: Sequence[Forecast]) -> Links | None:
@@ -61,11 +66,11 @@ def stuck_links(movie: Movie, forecasts: Sequence[Forecast]) -> Links | None:
     return movie.around(rows, 0.0, best[1]).shared() if best[1] else None
 
 
-def _voters(movie: Movie, votes: int, least: int = 1) -> Indices:
-    """Sources that cast about so many votes."""
+def _voters(movie: Movie, rows: Indices, votes: int, least: int = 1) -> Indices:
+    """Some of these sources, which cast about so many votes."""
     ball = BALL[movie.dimension - 1] * VOTE_REACH[movie.dimension - 1] ** movie.dimension
     count = max(int(votes / min(ball, len(movie.targets) / len(movie.frames))), least)
-    return np.sort(np.random.default_rng(0).permutation(len(movie.sources))[:count])
+    return np.sort(np.random.default_rng(0).permutation(rows)[:count])
 
 
 def links_by_window(movie: Movie, zones: Zones) -> Links | None:
@@ -75,7 +80,7 @@ def links_by_window(movie: Movie, zones: Zones) -> Links | None:
     """
     spacing, dimension = movie.extent.spacing, movie.dimension
     reach, fine = VOTE_REACH[dimension - 1], _BINS_A_SPACING[dimension - 1]
-    voters = _voters(movie, _MOST_VOTES)
+    voters = _voters(movie, np.arange(len(movie.sources)), _MOST_VOTES)
     near = movie.around(voters, 0.0, reach * spacing)
     side = int(2 * reach * fine) + 1
     digits = np.rint(near.steps * (fine / spacing) + side // 2).astype(np.int64)
