@@ -43,7 +43,9 @@ def corridor(seed):
 
 def colloids(seed):
     table = pd.read_csv(DATA / "colloids" / "tracks.csv").rename(columns={"particle": "known"})
-    return dropped(table[["frame", "known", "x", "y"]], seed)
+    table = table.sort_values(["known", "frame"])
+    runs = ((table["known"].diff() != 0) | (table["frame"].diff() != 1)).cumsum()
+    return dropped(table[["frame", "known", "x", "y"]].assign(run=runs).sort_index(), seed)
 
 
 def turbulence(seed):
@@ -78,66 +80,62 @@ def with_laptrack(movie, reach, gap_reach, memory):
     return tracks.sort_values("row")["track_id"].to_numpy()
 
 
-# What `tuning` tries on the first movie of each kind, and what it finds best.
+# The settings that `peers` tries: reach, memory and prediction; reach, that of gaps, and memory.
 TRIED = {
     corridor: {
         with_trackpy: ([60, 80, 110], [1, 2], [True]),
-        with_laptrack: ([50, 65], [90, 120], [1]),
+        with_laptrack: ([50, 65], [90], [1]),
     },
     colloids: {
-        with_trackpy: ([4, 6, 9], [20, 60], [False]),
-        with_laptrack: ([4], [6, 10], [20, 60]),
+        with_trackpy: ([4, 6], [3, 20, 60], [False]),
+        with_laptrack: ([4], [6, 10], [30]),
     },
     turbulence: {
         with_trackpy: ([0.6, 0.9, 1.3], [2], [False, True]),
-        with_laptrack: ([0.6, 0.8], [1.0, 1.4], [2]),
+        with_laptrack: ([0.6], [1.0, 1.4], [2]),
     },
     eddies: {
         with_trackpy: ([0.008, 0.016], [2], [True]),
-        with_laptrack: ([0.016, 0.03], [0.02], [1]),
+        with_laptrack: ([0.03], [0.02], [1]),
     },
 }
-BEST = {}
 
 
 def scores(movie, particles):
-    """IDF1, and IDF1 if joining the end of one known track to the start of another is no error.
+    """IDF1, and IDF1 over the gaps that were made here.
 
-    The ids of the colloids and of the turbulence are a tracker's, and break at its own gaps.
+    The ids of the colloids and of the turbulence are a tracker's, and say little about its own
+    gaps. So the second figure takes each unbroken run of an id for a particle, and joining the end
+    of one run to the start of another for no error.
     """
-    frames, known = movie["frame"], movie["known"].to_numpy()
+    frames, known = movie["frame"], movie.get("run", movie["known"]).to_numpy()
     first, last = (
         (frames.groupby(known).transform(end) == frames).to_numpy() for end in ("min", "max")
     )
     order = np.lexsort((frames, particles))
     cuts = (np.diff(particles[order]) != 0) | (last[order[:-1]] & first[order[1:]])
-    return idf1(known, particles), idf1(known[order], np.r_[0, np.cumsum(cuts)])
+    return idf1(movie["known"], particles), idf1(known[order], np.r_[0, np.cumsum(cuts)])
 
 
-def identities(seeds=(5, 6, 7)):
-    """The peers were tuned on seed 0."""
-    for kind, peers in BEST.items():
-        movies = [kind(seed) for seed in seeds]
-        for link, settings in {with_unpaired: (), **peers}.items():
-            start = time.process_time()
-            found = np.mean([scores(movie, link(movie, *settings)) for movie in movies], axis=0)
-            seconds = (time.process_time() - start) / len(movies)
-            said = "IDF1 {:.3f}, and {:.3f} within ids; {:.1f} s".format(*found, seconds)
-            print(kind.__name__, link.__name__, settings, said, flush=True)
+def report(kind, seed, link, settings=()):
+    movie, start = kind(seed), time.process_time()
+    particles = link(movie, *settings)
+    figures = *scores(movie, particles), time.process_time() - start
+    said = "IDF1 {:.3f}, and {:.3f} over the gaps made; {:.1f} s".format(*figures)
+    print(kind.__name__, f"seed {seed}", link.__name__, settings, said, flush=True)
 
 
-def tuning():
-    for kind, peers in TRIED.items():
-        movie = kind(0)
-        for link, choices in peers.items():
+def identities(seeds=(0, 6, 7, 8)):
+    for kind, seed in itertools.product(TRIED, seeds):
+        report(kind, seed, with_unpaired)
+
+
+def peers():
+    """Each setting on the movie of seed 0. The best counts, so the peers are tuned on the truth."""
+    for kind, tried in TRIED.items():
+        for link, choices in tried.items():
             for settings in itertools.product(*choices):
-                print(
-                    kind.__name__,
-                    link.__name__,
-                    settings,
-                    np.round(scores(movie, link(movie, *settings)), 3),
-                    flush=True,
-                )
+                report(kind, 0, link, settings)
 
 
 def calibration(seeds=range(5, 10)):
@@ -162,4 +160,4 @@ def calibration(seeds=range(5, 10)):
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, identities, calibration, tuning)
+    run_studies(__doc__, identities, peers, calibration)

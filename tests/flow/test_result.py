@@ -158,3 +158,17 @@ def test_a_map_is_drawn_from_the_grid(flow):
 def test_bad_questions_get_a_remedy(flow, call, message):
     with pytest.raises(up.InputError, match=message):
         call(flow)
+
+
+def test_a_flow_saved_in_format_2_opens(tmp_path):
+    """It holds walkers that were read from a file with dates and names, a tenth of them missed."""
+    import xarray
+
+    flow = up.load(Path(__file__).parent / "saved" / "format-2.npz")
+    tracks = flow.tracks()
+    assert (len(flow.links()), len(flow.bridges()), tracks["particle"].nunique()) == (85, 11, 29)
+    assert tracks.loc[1, ["particle", "date", "name"]].tolist() == [8, "2021-03-07", "a20"]
+    assert flow.step([[2, 2]])[0] == pytest.approx([-0.00740145, 0.00063663], abs=1e-7)
+    flow.to_netcdf(tmp_path / "field.nc", [3])
+    with xarray.open_dataset(tmp_path / "field.nc", engine="h5netcdf") as field:
+        assert field["time"].values[0] == np.datetime64("2021-03-07")

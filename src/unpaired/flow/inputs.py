@@ -160,7 +160,7 @@ def units_of(
     if not frame_time and read is not None and read.frame_time:
         time, duration = read.time_unit or "time unit", read.frame_time
     clock = None
-    if time == "frame" and read is not None and "time" in set(read.columns) - set(read.coordinates):
-        clock = read.time_unit or "time unit" if "time" in read.table else None
+    if time == "frame" and read is not None and "time" in set(read.table) - set(read.coordinates):
+        clock = read.time_unit or "time unit"
     length = "µm" if pixel_size else step
     return Units(step, length, float(pixel_size or 1), time, float(duration), clock)

@@ -47,9 +47,9 @@ def write_netcdf(record: Record, grid: Grid, path: str | PathLike[str]) -> None:
         file.dimensions = dict.fromkeys(outer, len(grid.frames))
         for axis, (name, ticks) in zip("XYZ", grid.axes.items(), strict=False):
             file.dimensions[names[name]] = len(ticks)
-            own = _described(name, grid.units[name]) | {"axis": axis}
-            own |= {"standard_name": _PLACES[own["units"]]} if own["units"] in _PLACES else {}
-            own |= {"positive": "up"} if axis == "Z" else {}
+            own = _described(name, grid.units[name])
+            if own["units"] in _PLACES:  # in CF, the axes X and Y are those of a map of the Earth
+                own |= {"axis": axis, "standard_name": _PLACES[own["units"]]}
             add(names[name], [names[name]], ticks, **own)
 
         frames = motion.frames[[0, -1]] + [0, motion.lag] if steady else np.array(grid.frames)
