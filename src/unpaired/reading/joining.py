@@ -18,7 +18,7 @@ from unpaired.reading.order import reappear
 from unpaired.reading.rows import Request
 from unpaired.reading.sheet import Sheet
 from unpaired.reading.table import Extras, PointTable
-from unpaired.reading.timing import frames_from_times
+from unpaired.reading.timing.numbering import frames_from_times
 
 _SAME_TIME = 0.01  # frame times that differ by less than this share are one
 _SERIES = advice(

@@ -20,7 +20,8 @@ from unpaired.reading.names import DAYS, FRAME_NUMBERS, ROLES, split_name
 from unpaired.reading.numbers import is_whole, tidied
 from unpaired.reading.sheet import NoPoints, Sheet
 from unpaired.reading.table import Extras, PointTable, SkippedRow
-from unpaired.reading.timing import number_frames, read_clock, times_in, whole_times
+from unpaired.reading.timing.dates import times_in, whole_times
+from unpaired.reading.timing.numbering import number_frames, read_clock
 
 _NO_TRACK = ("none", "nan", "na", "n/a", "null")
 _SUMMARY = re.compile(r"\s*(total|sum|mean|average|sd|min|max)\W*", re.IGNORECASE)

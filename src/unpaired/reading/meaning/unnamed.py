@@ -68,8 +68,9 @@ def _unclear(sheet: Sheet, columns: Columns, free: list[str], timed: bool) -> st
     values = {column: sheet.numbers(column, SAMPLE) for column in free}
     clocks = [c for c, v in values.items() if varies(v) and _is_clock(v)]
     fractional = [c for c, v in values.items() if c not in clocks and not is_whole(v)]
+    is_clear = len(fractional) > 1 and (len(clocks) == 1 or len(fractional) <= 3)
     frame = Option("frame", clocks[0]) if len(clocks) == 1 else Option("frame")
-    place = choosing(fractional[:2]) if len(fractional) > 1 else Option("coordinates")
+    place = choosing(fractional[:2]) if is_clear else Option("coordinates")
     options = (frame, " ", place) if timed and len(fractional) < len(free) else (place,)
     is_example = all(option.has_value for option in options if isinstance(option, Option))
     series = (" If its rows are successive times, give ", Option("frame", "row"), ".")

@@ -1,7 +1,5 @@
-"""From times or dates to frame numbers, and the real times of numbered frames."""
+"""From times to frame numbers, and the real times of numbered frames."""
 
-import re
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,53 +24,6 @@ class Clock(NamedTuple):
     frame_time: float | None
     times: Vector | None
     spread: float = 0.0
-
-
-def moments_of(column: pd.Series, date_format: str | None) -> pd.Series:
-    """Dates in UTC, or clock times as durations, with NaT where a cell is neither."""
-    if column.dtype.kind == "M":
-        return pd.to_datetime(column, utc=True).dt.tz_localize(None)
-    text = column.astype(str).str.strip()
-    if date_format is None and text.str.fullmatch(r"\d+:\d\d:\d\d([.,]\d+)?").mean() > 0.5:
-        return pd.to_timedelta(text.str.replace(",", "."), errors="coerce")
-    day_first = False
-    parts = text.str.extract(r"^(\d\d?)([/.-])(\d\d?)[/.-]\d\d").dropna()
-    if date_format is None and len(parts):
-        first, second = parts[0].astype(int), parts[2].astype(int)
-        day_first = first.max() > 12 or (parts[1].iloc[0] == "." and second.max() <= 12)
-        if not day_first and second.max() <= 12 and len(parts.drop_duplicates()) > 1:
-            raise InputError(
-                advice(
-                    f"the date {text[parts.index[0]]!r} on line {parts.index[0]} could have the "
-                    "day or the month first. Say which, such as ",
-                    Option("date_format", _day_first(text[parts.index[0]])),
-                    ".",
-                )
-            )
-    codes, distinct = pd.factorize(text, use_na_sentinel=False)
-    timed = [
-        t if date_format or re.search(r"\d\W\d|\d\W*[A-Za-z]{3}", str(t)) else None
-        for t in distinct
-    ]
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            dates = pd.to_datetime(
-                timed, format=date_format or "mixed", dayfirst=day_first, utc=True, errors="coerce"
-            )
-    except ValueError as error:
-        raise InputError(
-            f"the date format {date_format!r} is not valid ({error}). Try '%Y-%m-%d'."
-        ) from None
-    return pd.Series(dates.tz_localize(None)[codes], column.index)
-
-
-def _day_first(date: str) -> str:
-    """The format of a date if its day comes first."""
-    pattern = re.sub(r"\d+", "{}", date)
-    year = "%Y" if re.match(r"\d+\D\d+\D\d{4}", date) else "%y"
-    hour = "%I" if re.search("[AP]M$", date) else "%H"
-    fields = iter(["%d", "%m", year, hour, "%M", "%S", "%f"])
-    return re.sub("[AP]M$", "%p", re.sub("{}", lambda _: next(fields, ""), pattern))
 
 
 def frames_of(

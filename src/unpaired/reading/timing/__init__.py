@@ -1,0 +1,1 @@
+"""When rows were taken: reading dates, fitting a clock to times, and numbering frames."""
