@@ -73,12 +73,13 @@ def test_picasso_gives_an_uncertainty_for_each_axis(data_dir):
 def test_links_follow_edges_through_divisions_and_gaps(read):
     frames = {10: 0, 11: 1, 12: 1, 13: 2, 14: 3, 15: 2}
     spots = "".join(
-        f'<Spot ID="{i}" FRAME="{t}" POSITION_X="{i}.5" POSITION_Y="1" AREA="{2 * i}"/>'
+        f'<Spot ID="{i}" FRAME="{t}" POSITION_X="{i}.5" POSITION_Y="1" AREA="{2 * i}" X="0"/>'
         for i, t in frames.items()
     )
     pairs = [(10, 11), (12, 10), (11, 13), (12, 14)]
     edges = "".join(f'<Edge SPOT_SOURCE_ID="{a}" SPOT_TARGET_ID="{b}"/>' for a, b in pairs)
     points = read(f'<Model>{spots}<Track TRACK_ID="0">{edges}</Track></Model>')
+    assert (points.points[0, 0], points.format) == (10.5, "TrackMate XML")
     assert known_links(points, 1).tolist() == [[0, 1], [0, 2], [1, 3]]
     assert known_links(points, 2).tolist() == [[0, 3], [2, 4]]
     assert known_links(points, 3).tolist() == [[0, 4]]

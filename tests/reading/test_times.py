@@ -133,3 +133,21 @@ def test_a_day_that_is_a_label_is_no_time(read):
     still = movie(day=np.where(FRAMES < 30, "Mon", "Tue")).drop(columns="frame")
     assert "frame" not in read(still).table
     assert "group='day'" in caveats_of(read(movie(day=[1, 2] * 60)))[0]
+
+
+def test_a_pause_and_a_stray_time_leave_the_step_alone(read):
+    times = np.r_[np.arange(30), 29.01, 500.5 + np.arange(30)] / 10
+    points = read(pd.DataFrame({"t": times, "x": 1.5, "y": 2.5}))
+    assert points.frame_time == pytest.approx(0.1, rel=0.01)
+    assert points.table.frame.nunique() == 60
+
+
+def test_one_tiny_gap_is_not_the_step_of_irregular_snapshots(read):
+    times = np.r_[0, 1e-3, np.random.default_rng(0).uniform(0.2, 1, 58).cumsum()]
+    assert read(passes(times)).table.frame.max() == 59
+
+
+def test_a_clock_may_wander_and_a_label_is_no_clock(read):
+    wandering = np.linspace(0.95, 1.05, 60).cumsum()[FRAMES]
+    assert read(movie(time_s=wandering)).frame_time == pytest.approx(1, rel=0.01)
+    assert read(movie(day=FRAMES // 20)).frame_time is None

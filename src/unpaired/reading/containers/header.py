@@ -10,6 +10,8 @@ from unpaired.reading.names import is_known, unit_of
 from unpaired.reading.numbers import is_number
 from unpaired.reading.sheet import HEAD, NoPoints, require_width
 
+_MISFIT = 0.1  # of a known name, for each cell by which a row is wider or narrower than the data
+
 
 class Header(NamedTuple):
     """Column names, units from any row of units, and the index of the first row of data."""
@@ -54,7 +56,9 @@ def find_header(rows: Sequence[Sequence[Any]]) -> Header:
         for i in range(len(rows))
         if counts[i] < 0.5 * sum(map(bool, texts[i])) and i < np.flatnonzero(typical)[-1]
     ]
-    known = {i: sum(map(is_known, texts[i])) - 0.1 * abs(len(texts[i]) - width) for i in textual}
+    known = {
+        i: sum(map(is_known, texts[i])) - _MISFIT * abs(len(texts[i]) - width) for i in textual
+    }
     at = max(known, key=known.__getitem__, default=None)
     if at is None or known[at] < 0.95 + (at > first):
         wide = [

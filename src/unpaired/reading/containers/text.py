@@ -21,6 +21,7 @@ from unpaired.reading.numbers import decimal_mark, is_number
 from unpaired.reading.sheet import HEAD, MOST_LINE, Parsing, Sheet
 
 _PIECE = 2**21  # bytes
+_SPACES = 0.7  # the worth of a number that only spaces bring out, as they also split text cells
 _DELIMITERS = {"\t": "TSV", ";": "CSV", ",": "CSV", "|": "CSV", " ": "whitespace table"}
 
 
@@ -89,7 +90,7 @@ def _merit(lines: list[str], delimiter: str) -> tuple[bool, float]:
         return False, 0.0
     width = mode(len(_split(line, delimiter)) for line in body)
     headed = any(len(row) == width and sum(map(is_known, row)) > 1 for row in rows)
-    return headed, sum(counts) * (0.7 if delimiter == " " else 1)
+    return headed, sum(counts) * (_SPACES if delimiter == " " else 1)
 
 
 def _is_tabbed(line: str) -> bool:

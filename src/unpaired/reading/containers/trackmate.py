@@ -59,8 +59,12 @@ def read_trackmate(text: bytes) -> Sheet:
     hidden = set() if shown is None else {track for *_, track in edges} - shown
     sheet = numbered_sheet(table, "XML")
     sheet.decimal = "."
+    # A plugin's feature may be named X or TIME, and must not take the place of TrackMate's own.
+    sheet.roles = {"frame": "FRAME"}
+    sheet.coordinates = [name for name in _SPOT[1:4] if table[name].notna().any()]
     if edges or "TRACK_ID" not in table:
         _link(sheet, [edge for edge in edges if edge[2] not in hidden])
+    sheet.roles["track"] = "TRACK_ID"
     if hidden:
         sheet.notes.append(
             f"TrackMate's filters hide {len(hidden)} tracks. Their spots are read, in no track."
@@ -92,4 +96,4 @@ def _link(sheet: Sheet, edges: list[tuple[str | None, str | None, Any]]) -> None
     ends = pd.concat([tidied(found[end], ".").map(lines) for end in found.columns[:2]], axis=1)
     tracks = pd.Series(found["track"].to_numpy().repeat(2), ends.to_numpy(float).ravel())
     table["TRACK_ID"] = tracks[~tracks.index.duplicated()].reindex(table.index)
-    sheet.edges, sheet.roles["track"] = ends.dropna().to_numpy("int64"), "TRACK_ID"
+    sheet.edges = ends.dropna().to_numpy("int64")

@@ -69,7 +69,7 @@ def assign_roles(
     times = [column for column in times if column not in taken]
     is_spatial = known is not None and not (coordinates and known.unless)
     is_spatial = (is_spatial or set(chosen) <= set(sheet.coordinates)) and not geographic
-    is_own = sheet.kind.startswith(("rapidSTORM", "OpenPTV")) or bool(sheet.coordinates)
+    is_own = sheet.kind.startswith(("rapidSTORM", "OpenPTV")) or sheet.kind == "GEFF"
     return Roles(
         dict(zip(_labels(sheet, chosen, is_spatial), chosen, strict=False)),
         others,

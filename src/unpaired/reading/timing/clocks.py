@@ -12,6 +12,9 @@ from unpaired._types import Indices, Vector
 
 _JITTER = 0.3  # of a step
 _SAME_STEP = 0.1  # steps that differ by less than this share count as one frame time
+_SINGLE = 0.1  # the share of gaps that must be one step, or any tiny gap would do as the step
+_PAUSE = 100  # steps; a longer gap is a pause in the recording, and need not be a whole number
+_FEWEST_TICKS = 10  # of a coarse clock; one that changes less often labels the experiments
 
 
 class Clock(NamedTuple):
@@ -53,12 +56,12 @@ def frames_of(
         centres = np.add.reduceat(times[order], fresh) / sizes
         jumps = np.where(starts[fresh], 0, np.diff(centres, prepend=centres[0]))
         single = jumps[np.rint(jumps / guess) == 1]
-        if not step and len(single) < 0.1 * np.count_nonzero(jumps):
+        if not step and len(single) < _SINGLE * np.count_nonzero(jumps):
             continue
         period = step or single.mean()
         counts = np.rint(jumps / period)
         spread = np.abs(times[order] - np.repeat(centres, sizes)).max()
-        if max(spread, np.abs(jumps - counts * period)[counts < 100].max()) <= _JITTER * period:
+        if max(spread, np.abs(jumps - counts * period)[counts < _PAUSE].max()) <= _JITTER * period:
             passed = np.cumsum(counts)
             frames = np.empty(len(times), np.int64)
             frames[order] = np.repeat(passed - np.maximum.accumulate(passed * starts[fresh]), sizes)
@@ -111,7 +114,7 @@ def clock_of(times: Vector, frames: Vector, groups: Vector) -> Clock | None:
     tick = 0 if gaps.all() else gaps[gaps > 0].min()  # of a clock that is coarser than the frames
     is_straight = (late.max() - late.min()).max() <= max(2 * _JITTER * step, 1.5 * tick)
     is_steady = np.abs(gaps / counts - step).max() <= _SAME_STEP * step
-    if tick and np.count_nonzero(gaps) < 10:  # such as the day of each experiment
+    if tick and np.count_nonzero(gaps) < _FEWEST_TICKS:
         return None
     if is_straight or is_steady:
         return Clock(float(f"{step:.6g}"), None)
