@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import unpaired as up
-from unpaired.colocalization.partners import Neighbours, PartnerLaw, Partners
+from unpaired.colocalization.pairs.likelihood import NearPairs, PartnerLikelihood
+from unpaired.colocalization.pairs.partners import PartnerLaw
 from unpaired.systems.two_colours import two_colour_cells
 
 
@@ -34,25 +35,38 @@ def test_the_density_agrees_with_drawn_steps(dimension):
         assert masses[np.abs(grid).max(axis=1) < half].sum() == pytest.approx(counted, abs=0.006)
 
 
-def test_the_likelihood_and_its_slopes_agree_with_a_sum_over_matchings():
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("merged", [False, True])
+def test_the_likelihood_and_its_slopes_agree_with_a_sum_over_matchings(dimension, merged):
     sources, targets = np.array([0, 0, 1, 2]), np.array([0, 1, 1, 2])  # a forest, so Bethe is exact
-    steps, chance = arms(np.ones(4), 0.5), np.array([0.02, 0.03, 0.01, 0.05])
-    problem = Partners(Neighbours(sources, targets, steps, chance, None, np.zeros(2), 4, 0.8), 1.0)
-    at = np.array([0.4, 0.1, 0, -0.3, 0.1, 0.5, 1.5, 0.2])
+    steps, chance = arms(np.ones(4), 0.5, dimension), np.array([0.02, 0.03, 0.01, 0.05])
+    places = np.array([0.5j, 0.5j, -0.3, 0.2 + 0.1j]) * (dimension > 1)
+    variances = np.tile([0.1, 0.2, 0.5, 0.4], (dimension, 1)) if merged else None
+    near = NearPairs(
+        sources, targets, steps, places, chance, variances, np.full(dimension, 0.3), 4, 0.8
+    )
+    offset, errors = np.array([[0.1, 0, 0.2], [0.7, 0.7, 0.9]])[:, :dimension]
+    warp = np.array([0.1 + 0.2j, -0.1j])
+    law = PartnerLaw(0.4, offset, errors, 0.1, np.r_[0.5, 1.5], np.r_[0.45, 0.55], warp, True)
+    problem, at = PartnerLikelihood(near, law, 2.0), law.as_vector(2.0)
 
     def exact(parameters):
         law = problem.law(parameters)
-        p, pairs, total = law.paired, law.density(steps) / chance, 0
+        moves = law.warp[0] * places + law.warp[1] * places.conj()
+        moves = np.column_stack([moves.real, moves.imag, 0 * chance])[:, :dimension]
+        pairs = law.density(steps - moves, near.error_variances(law)) / chance
+        p, total = law.paired, 0
         for used in map(np.flatnonzero, product((0, 1), repeat=4)):
             if len(set(sources[used])) == len(set(targets[used])) == (n := len(used)):
                 total += np.prod(p * pairs[used]) * (1 - p) ** (4 - n) * (1 - 0.8 * p) ** (5 - n)
         return np.log(total) + 4 * p
 
     problem.cover(at)
-    total, slopes = problem.total_and_slopes(at, np.column_stack([at - 1, at + 1]))
+    total, scores = problem.total_and_scores(at)
     assert total == pytest.approx(exact(at))
+    assert problem.by_source(at).sum() == pytest.approx(total)
     expected = [(exact(at + h) - exact(at - h)) / 2e-5 for h in 1e-5 * np.eye(len(at))]
-    np.testing.assert_allclose(slopes.logs.sum(axis=1), expected, atol=1e-4)
+    np.testing.assert_allclose(scores.sum(axis=1), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("distances", [[0], [30], [0, 40], [20, 60], [0, 30, 80]])
@@ -78,10 +92,10 @@ def test_a_distance_in_3d_with_a_worse_error_on_z():
     assert (result.error, result.error_z) == pytest.approx((8, 25), rel=0.2)
 
 
-def test_unequal_magnification_is_said_first():
+def test_a_distortion_that_is_not_affine_is_said_first():
     a, b = two_colour_cells("field", 0.5, error=10)
     with pytest.warns(up.UnpairedWarning, match="from place to place"):
-        result = up.colocalize(a, 1.002 * b)
+        result = up.colocalize(a, b.assign(x=b.x + 20 * np.cos(b.y / 3200)))
     assert result.fit_p_value < 0.01
     assert "does not describe the pairs" in repr(result).splitlines()[0]
 

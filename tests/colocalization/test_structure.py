@@ -57,8 +57,7 @@ def test_unresolved_neighbours_within_a_colour_are_no_pairing(shape, radius):
 
 def test_the_occupied_share_of_the_field():
     space = up.Box(0, 20_000)
-    with pytest.warns(up.UnpairedWarning, match="gather in the same places"):
-        result = up.colocalize(*two_colour_cells("rod"), space)
+    result = up.colocalize(*two_colour_cells("rod"), space)
     assert result.occupied_fraction == pytest.approx(16 * 2 * 0.8 / 400, rel=0.3)
 
 

@@ -1,7 +1,8 @@
 """`unpaired coloc`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -10,6 +11,14 @@ from unpaired.cli.output import output_directory, write_csv
 from unpaired.cli.run import running
 from unpaired.cli.terminal import print_json, say_finding
 from unpaired.cli.values import BoxEnds, default_out, listed, space_of
+
+if TYPE_CHECKING:
+    from unpaired.colocalization.result import Colocalization
+
+_FACTS = (
+    "p_value imaging merge_radius counts repeats distances occupied_fraction fit_p_value "
+    "registration cross_talk"
+)
 
 
 @with_reading
@@ -23,7 +32,10 @@ def coloc(
     ],
     reading: Reading,
     channels: Annotated[
-        str | None, Option(metavar="A,B", help="Which two values of the channel column to compare.")
+        str | None,
+        Option(
+            metavar="A,B", help="Which values of the channel column to compare; by default all."
+        ),
     ] = None,
     imaging: Annotated[str, Option(help="together (pairs share a frame) or sequential.")] = "auto",
     merge_radius: Annotated[
@@ -41,27 +53,28 @@ def coloc(
         float,
         Option(metavar="LENGTH", help="A pixel of the mask or outlines, in the points' unit."),
     ] = 1.0,
+    mask_z_step: Annotated[
+        float | None, Option(metavar="LENGTH", help="From one slice of a 3D mask to the next.")
+    ] = None,
+    mask_z_origin: Annotated[
+        float | None, Option(metavar="Z", help="Where the first slice of a 3D mask begins.")
+    ] = None,
     box: BoxEnds = None,
     out: Out = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Test whether two colours pair up, and estimate how often and how closely."""
+    """Test whether colours pair up, and estimate how often and how closely."""
     out = default_out(out, "coloc", as_json)
     with running() as run, output_directory(out, force) as folder:
+        from unpaired.colocalization.all_pairs import colocalize_channels
         from unpaired.colocalization.fitting import colocalize
-        from unpaired.displacement.estimates import estimates_as_dict
-        from unpaired.reading.channels import read_channels
-        from unpaired.report.colocalization.page import (
-            coloc_finding,
-            coloc_treatment,
-            fill_coloc_page,
-        )
+        from unpaired.reading.channels import named_channels
+        from unpaired.report.colocalization import all_pairs, page
         from unpaired.report.page import Page
 
-        a, b, source = read_channels(
-            files, reading.read, listed(channels, "--channels", str, "0,1") if channels else None
-        )
+        wanted = listed(channels, "--channels", str, "0,1") if channels else None
+        named, source = named_channels(files, lambda some: reading.read(some, run.progress), wanted)
         options: dict[str, Any] = {
             "space": space_of(None, box),
             "imaging": imaging,
@@ -69,33 +82,43 @@ def coloc(
             "mask": mask,
             "outlines": outlines,
             "mask_pixel": mask_pixel,
+            "mask_z_step": mask_z_step,
+            "mask_z_origin": mask_z_origin,
         }
-        result = colocalize(a, b, **options, progress=run.progress)
-        unit = "km" if a.geographic and box is None else a.unit or b.unit
-        notes = list(dict.fromkeys([source, *a.notes, *b.notes]))
-        finding, treatment = coloc_finding(result, unit), coloc_treatment(result, unit)
+        sides = list(named.values())
+        unit = next((side.unit for side in sides if side.unit), None)
+        unit = "km" if sides[0].geographic and box is None else unit
+        notes = list(dict.fromkeys([source, *(note for side in sides for note in side.notes)]))
+        if len(sides) == 2:
+            result = colocalize(sides[0], sides[1], **options, progress=run.progress)
+            finding, details = page.coloc_finding(result, unit), page.coloc_treatment(result, unit)
+            tables = {"coloc": result.to_frame(), "distances": result.distances}
+            facts = _facts(result) | {"notes": [*notes, *result.notes]}
+            fill = partial(page.fill_coloc_page, result=result, unit=unit)
+        else:
+            pairs = colocalize_channels(named, **options, progress=run.progress)
+            finding, details = all_pairs.pairs_finding(pairs), all_pairs.pair_lines(pairs, unit)
+            tables = all_pairs.pair_tables(pairs)
+            rows = zip(pairs.to_frame().to_dict("records"), pairs.results.values(), strict=True)
+            facts = {"pairs": [row | _facts(each) for row, each in rows], "notes": notes}
+            fill = partial(all_pairs.fill_pairs_page, pairs=pairs, unit=unit)
         if folder is not None:
-            for name, table in {"coloc": result.to_frame(), "distances": result.distances}.items():
+            for name, table in tables.items():
                 write_csv(table.assign(length_unit=unit or "units"), folder / f"{name}.csv")
-            page = Page(
+            report = Page(
                 "Colocalization", finding, source, run.warnings, notes[1:], options, run.command
             )
-            fill_coloc_page(page, result, unit)
-            page.write(folder / "report.html")
-    if not as_json:
-        say_finding(finding, [*treatment, *notes], out)
-        return
-    names = "p_value imaging merge_radius counts repeats distances occupied_fraction fit_p_value"
-    facts = {name: getattr(result, name) for name in names.split()}
-    print_json(
-        {
-            "finding": " ".join(finding),
-            "misfit": result.misfit,
-            **estimates_as_dict(result),
-            **facts,
-            "length_unit": unit or "units",
-            "notes": [*notes, *result.notes],
-            "warnings": run.warnings,
-            "out": out,
-        }
-    )
+            fill(report)
+            report.write(folder / "report.html")
+    if as_json:
+        common = {"length_unit": unit or "units", "warnings": run.warnings, "out": out}
+        print_json({"finding": " ".join(finding), **facts, **common})
+    else:
+        say_finding(finding, [*details, *notes], out)
+
+
+def _facts(result: "Colocalization") -> dict[str, Any]:
+    from unpaired.inference.estimates import estimates_as_dict
+
+    facts = {name: getattr(result, name) for name in _FACTS.split()}
+    return {"misfit": result.misfit, **estimates_as_dict(result), **facts, "notes": result.notes}

@@ -5,16 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
-from unpaired._types import Matrix, Vector
+from unpaired._types import Matrix
 from unpaired.colocalization.clouds import Channel, Cloud
-from unpaired.colocalization.regions import Regions
+from unpaired.colocalization.pixels import PixelGrid
+from unpaired.colocalization.regions.labelling import Regions
 from unpaired.data.batches import Batches
 from unpaired.data.geography import LocalMap
 from unpaired.data.points import as_numbers, as_points
-from unpaired.displacement.rounding import dithered, grid_cells
 from unpaired.geometry.field import field_of
+from unpaired.geometry.grids import dithered
 from unpaired.geometry.spaces import require_space
+from unpaired.reading.extras import uncertainty_of
+from unpaired.reading.spots import located_of
 from unpaired.reading.table import PointTable, caveats_of
 
 
@@ -23,7 +27,7 @@ class Channels(NamedTuple):
 
     a: Channel
     b: Channel
-    cells: Vector
+    grid: PixelGrid
     regions: float  # for each image: a region counts as an image of its own
     notes: list[str]
     warnings: list[str]
@@ -64,13 +68,13 @@ def prepare_channels(a: Any, b: Any, space: Any, regions: Regions | None) -> Cha
     # Sorted, so that the order of the rows cannot matter.
     both = both.iloc[np.lexsort([both[name] for name in [*axes[::-1], "group"]])]
     points = both[axes].to_numpy(float)
-    cells, rng = grid_cells(points), np.random.default_rng(0)
-    if not cells.all() and not np.diff(points, axis=0).any(axis=1).all():
+    grid, rng = PixelGrid.of(points), np.random.default_rng(0)
+    if not grid.cells.all() and not np.diff(points, axis=0).any(axis=1).all():
         both, rows = both.drop_duplicates(), len(both)
         notes += [f"{rows - len(both):,} rows copy another and are left out."] * (rows > len(both))
     points, sides = both[axes].to_numpy(float), both["side"].to_numpy()
     field = field_of(Batches([points[sides == 0]], [points[sides == 1]]), require_space(space))
-    points = dithered(points, cells, rng) if cells.any() else points
+    points = dithered(points, grid.spreads, rng) if grid.spreads.any() else points
     images = both["group"].to_numpy()
     # Frames are ranked, so that their step does not matter.
     frames = both["frame"].rank(method="dense").to_numpy() if "frame" in both else None
@@ -78,10 +82,23 @@ def prepare_channels(a: Any, b: Any, space: Any, regions: Regions | None) -> Cha
         Channel(
             Cloud(points[sides == k], images[sides == k], field),
             frames[sides == k].astype(int) if frames is not None and "frame" in table else None,
+            _stated_error((a, b)[k]),
         )
         for k, table in enumerate(tables)
     )
-    return Channels(first, second, cells, (images.max() + 1) / len(common), notes, warnings)
+    return Channels(first, second, grid, (images.max() + 1) / len(common), notes, warnings)
+
+
+def were_located(side: Any) -> bool:
+    """Whether the points are spots from images, whose pixel centres are whole numbers."""
+    return isinstance(side, PointTable) and bool(located_of(side))
+
+
+def _stated_error(side: Any) -> float | None:
+    """The typical localization error on x, if the table has a column of them."""
+    errors = uncertainty_of(side) if isinstance(side, PointTable | pd.DataFrame) else None
+    known = np.empty(0) if errors is None else errors[np.isfinite(errors[:, 0]), 0]
+    return float(np.median(known)) if len(known) else None
 
 
 def _within(
@@ -95,9 +112,12 @@ def _within(
     inside = inside[inside.groupby(["group", "region"])["side"].transform("nunique") == 2]
     if len(inside) == 0 or np.bincount(inside["side"]).min() < 2:
         raise InputError(
-            f"no region holds both channels. The points span {points.min(axis=0).round(3).tolist()}"
-            f" to {points.max(axis=0).round(3).tolist()}, and {regions.extent}. Give the length of "
-            "the regions' pixel in the points' unit, as mask_pixel."
+            advice(
+                "no region holds both channels. The points span ",
+                f"{points.min(axis=0).round(3).tolist()} to {points.max(axis=0).round(3).tolist()}",
+                ", and ",
+                regions.placement,
+            )
         )
     inside = inside.assign(group=inside.groupby(["group", "region"]).ngroup())
     kept, given = np.bincount(inside["side"]), np.bincount(both["side"])
@@ -110,6 +130,9 @@ def _within(
 
 def _table(side: Any, name: str) -> pd.DataFrame:
     if isinstance(side, PointTable):
+        if len(side.coordinates) > 3:
+            many = f"channel {name} has {len(side.coordinates)} coordinates. Name 1 to 3 with "
+            raise InputError(advice(many, Option("coordinates"), "."))
         side = side.table.rename(columns=dict(zip(side.coordinates, "xyz", strict=False)))
     if not isinstance(side, pd.DataFrame):
         points = as_points(side, f"channel {name}")

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.geometry.close_pairs import Pairs, pairs_between
-from unpaired.geometry.field import Field, stacked
+from unpaired.geometry.field import FieldOfView, stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class Cloud:
 
     points: Matrix
     batches: Indices
-    field: Field
+    field: FieldOfView
 
     def __len__(self) -> int:
         return len(self.points)
@@ -35,6 +35,12 @@ class Cloud:
         """With each axis stretched."""
         field = replace(self.field, low=self.field.low * factors, size=self.field.size * factors)
         return Cloud(self.points * factors, self.batches, field)
+
+    def flat(self) -> "Cloud":
+        """Without z."""
+        box = self.field
+        plane = replace(box, low=box.low[:2], size=box.size[:2], periodic=box.periodic[:2])
+        return Cloud(np.ascontiguousarray(self.points[:, :2]), self.batches, plane)
 
     def pairs(self, targets: "Cloud", radius: float, centre: Vector | None = None) -> Pairs:
         """The steps to `targets` that end within `radius` of `centre`."""
@@ -64,10 +70,19 @@ class Cloud:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """Localizations. The batches of `cloud` are the images; `frames` count those with a point."""
+    """Localizations. The batches of `cloud` are the images; `frames` count those with a point.
+
+    `stated_error` is the typical localization error on x, if the user's table gives one.
+    """
 
     cloud: Cloud
     frames: Indices | None
+    stated_error: float | None = None
+
+    def take(self, chosen: Indices) -> "Channel":
+        """Some of the localizations."""
+        frames = None if self.frames is None else self.frames[chosen]
+        return Channel(self.cloud.take(chosen), frames, self.stated_error)
 
     def by_frame(self, shift: int = 0) -> Cloud:
         """A batch for each frame of each image, moved `shift` frames earlier."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from unpaired._types import Matrix
-from unpaired.displacement.estimates import Estimates, p_text
 from unpaired.displacement.law import DisplacementLaw
+from unpaired.inference.estimates import Estimates, p_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -14,6 +14,9 @@ class Colocalization(Estimates):
     """`paired_fraction_a` and `paired_fraction_b`, and for the pairs: the `offset` of B from A,
     their mean `distance` in a random direction beyond it, and the `error` that blurs it on each of
     x and y. In 3D, `error_z` is that on z.
+
+    The offset is that at the centre of the field. About it, B is A turned by `turn` (in degrees,
+    from x towards y) and magnified by `scale`, with a `stretch` of x against y and a `shear`.
 
     Attributes:
         p_value: against no pairing.
@@ -25,6 +28,9 @@ class Colocalization(Estimates):
         occupied_fraction: the share of the field that the molecules fill, at their density.
         notes: choices made on the way.
         warnings: what needs attention. A misfit of the law comes first.
+        registration: "affine" if a plain offset has lost to a turn, scale and shear, which the
+            distances are then net of; or else "offset".
+        cross_talk: the localizations of each channel that were left out as strays from the other.
     """
 
     p_value: float
@@ -38,6 +44,10 @@ class Colocalization(Estimates):
     warnings: tuple[str, ...]
     _distances: pd.DataFrame
     _view: tuple[Matrix, Matrix]
+    registration: str = "offset"
+    cross_talk: tuple[int, int] = (0, 0)
+    _reach: float = 0.0
+    _undecided: str | None = None
 
     @property
     def distances(self) -> pd.DataFrame:
@@ -64,6 +74,16 @@ class Colocalization(Estimates):
     def __repr__(self) -> str:
         several = f"\n{self._distances.to_string(index=False)}" * (len(self._distances) > 1)
         return super().__repr__() + several
+
+
+def reach_of(result: Colocalization) -> float:
+    """The longest offset that was searched."""
+    return result._reach
+
+
+def undecided_of(result: Colocalization) -> str | None:
+    """If repeats and shared clusters both explain the spots: what each means, and what tells."""
+    return result._undecided
 
 
 def view_of(result: Colocalization) -> tuple[Matrix, Matrix]:

@@ -1,10 +1,13 @@
 """The finding and the report of `unpaired coloc`."""
 
+import numpy as np
 import pandas as pd
 
 from unpaired._digits import interval_text
-from unpaired.colocalization.result import Colocalization
-from unpaired.displacement.estimates import LEVEL, p_text, quantities_of
+from unpaired.colocalization.findings import cross_talk_text
+from unpaired.colocalization.result import Colocalization, reach_of, undecided_of
+from unpaired.inference.estimates import p_text, quantities_of, quantity
+from unpaired.inference.sandwich import LEVEL
 from unpaired.report.colocalization.plots import (
     plot_channels,
     plot_close_up,
@@ -18,15 +21,20 @@ from unpaired.report.style import new_figure
 def coloc_finding(result: Colocalization, unit: str | None) -> list[str]:
     """The result in plain words. A misfit comes first."""
     found, tested = quantities_of(result), f"{p_text(result.p_value)} against no pairing"
+    strays = [cross_talk_text(result.cross_talk)] * any(result.cross_talk)
     if result.p_value > LEVEL:
         most = [f"{_short(100 * found[f'paired_fraction_{side}'].high)}%" for side in "ab"]
-        within = f"{_short(2 * result.error)}{f' {unit}' if unit else ''}"
-        limit = f"At most {most[0]} of A and {most[1]} of B have a partner within about {within}."
+        within, reach = (_length(value, unit) for value in (2 * result.error, reach_of(result)))
+        limit = (
+            f"At most {most[0]} of A and {most[1]} of B have a partner within about {within}, at "
+            f"any offset up to {reach}."
+        )
         if max(found[f"paired_fraction_{side}"].high for side in "ab") > 0.9:
             limit = "Nor can these molecules rule it out: they are too few, or too clustered."
         return [
             "No colocalization was found beyond the structure that the channels share "
-            f"({tested}). {limit}"
+            f"({tested}). {undecided_of(result) or limit}",
+            *strays,
         ]
     shares = [found[f"paired_fraction_{side}"].scaled(100).text("%") for side in "ab"]
     apart = f"{found['distance'].text(unit)} apart"
@@ -45,19 +53,33 @@ def coloc_finding(result: Colocalization, unit: str | None) -> list[str]:
         f"Partners lie {apart}.",
         f"That is beyond an offset of B from A by {found['offset'].text(unit)}, and an error of "
         f"{blur}.",
+        *([_registration_text(result)] if result.registration == "affine" else []),
+        *strays,
     ]
+
+
+def _registration_text(result: Colocalization) -> str:
+    found = quantities_of(result)
+    scale = quantity(*np.subtract(found["scale"], 1)).scaled(100)
+    stretch, shear = (found[name].scaled(100).text("%") for name in ("stretch", "shear"))
+    return (
+        f"About the centre of the field, B is also turned by {found['turn'].text('degrees')} and "
+        f"magnified by {scale.text('%')}, with a stretch of {stretch} and a shear of {shear}. "
+        "The distances are net of that."
+    )
 
 
 def coloc_treatment(result: Colocalization, unit: str | None) -> list[str]:
     """How the data was taken, in plain words."""
     radii = [
-        f"{_short(radius, 3)}{f' {unit}' if unit else ''} in {side}"
+        f"{_length(radius, unit, 3)} in {side}"
         for radius, side in zip(result.merge_radius, "AB", strict=True)
         if radius
     ]
     merge = f" The merge radius is {' and '.join(radii)}." * bool(radii)
     filled = f"The molecules occupy about {_short(100 * result.occupied_fraction)}% of the field."
-    return [*result.notes, result.repeats + merge, *[filled] * (result.occupied_fraction < 0.7)]
+    notes = [note for note in result.notes if note != cross_talk_text(result.cross_talk)]
+    return [*notes, result.repeats + merge, *[filled] * (result.occupied_fraction < 0.7)]
 
 
 def fill_coloc_page(page: Page, result: Colocalization, unit: str | None) -> None:
@@ -91,11 +113,14 @@ def fill_coloc_page(page: Page, result: Colocalization, unit: str | None) -> Non
     if paired:
         table = pd.DataFrame(_distance_texts(result, unit), columns=["distance", "share of pairs"])
         page.table(table, "The number of distances is chosen from the data.")
-    rows = [
-        (name.replace("_", " "), value.text(None if name.startswith("paired") else unit))
-        for name, value in found.items()
-    ]
+    units = dict.fromkeys(("paired_fraction_a", "paired_fraction_b", "scale", "stretch", "shear"))
+    units["turn"] = "degrees"
+    rows = [(name.replace("_", " "), at.text(units.get(name, unit))) for name, at in found.items()]
     page.table(pd.DataFrame(rows, columns=["quantity", "estimate"]))
+
+
+def _length(value: float, unit: str | None, digits: int = 2) -> str:
+    return f"{_short(value, digits)} {unit or ''}".strip()
 
 
 def _short(value: float, digits: int = 2) -> str:

@@ -18,7 +18,7 @@ from unpaired.colocalization.clouds import Cloud, ball_volumes, lengths_of
 _CORE_LEVEL = 1e-3  # for each of some twenty radii
 _CORE_DEPTH = 0.6  # a core holds under this share of the pairs expected; a shape may dip less
 _SOFT_EDGE = 1.3  # exclusion fades out beyond the radius where it is clearest
-_BENT = 0.45  # a bent line or sheet seems this much thicker outside the core than it is inside
+_THICK = 0.3  # of a core; the errors that make a core also blur any line by about this much
 _FEWEST_TRIPLES = 60
 _INNERMOST = 20  # pairs; the profile is level within their radius
 _UNSHARED = 4.0  # the gain in log-likelihood that shows some clustering not to be shared
@@ -28,25 +28,30 @@ _PENALTIES = 10.0 ** np.arange(1, 7)
 
 
 @dataclass(frozen=True, eq=False)
-class Spacing:
+class OwnDistances:
     """The distances within one channel, up to a radius.
 
     Attributes:
         filled: the distances, sorted, with each pair once and the core filled in.
+        at_most: the same, with as full a core as the noise of its trend allows.
         weights: for each of `filled`, one over the `crowding` of its source.
         core: the distance below which pairs are missing.
-        dimension: how the count of pairs grows with distance, just outside the core.
+        dimension: how the count of pairs grows with distance just outside the core, at least.
+        missing: the pairs that merging took, for each point. It spares the outer third of a core,
+            so one that is quite empty is the molecules' own spacing.
     """
 
     filled: Vector
+    at_most: Vector
     weights: Vector
     core: float
     dimension: float
+    missing: float = 0.0
 
     @classmethod
     def of(
         cls, cloud: Cloud, chosen: Indices, radius: float, core: float, others: Cloud | None = None
-    ) -> "Spacing":
+    ) -> "OwnDistances":
         """From the `chosen` points to the rest, or to `others`. `core` is what is known of it."""
         sources, targets, steps = cloud.take(chosen).pairs(others or cloud, radius)
         lengths, dimension = lengths_of(steps), steps.shape[1]
@@ -55,30 +60,67 @@ class Spacing:
         )
         kept = np.flatnonzero(lengths >= 0)
         if others is None:
-            kept = np.flatnonzero(~np.isin(targets, chosen) | _one_way(chosen[sources], targets))
+            kept = np.flatnonzero(_one_way(chosen[sources], targets))
         kept = kept[np.argsort(lengths[kept])]
         seen, weights = lengths[kept], weights[kept]
+        spared = int(np.searchsorted(seen, core))
         core = min(max(core, _find_core(seen, radius, dimension)), radius / 2)
         if core == 0:
-            return cls(seen, weights, 0.0, dimension)
+            return cls(seen, seen, weights, 0.0, dimension)
         ratio, (inside, near, far) = _shells(seen, core, radius)
-        # Noise must not make the core look emptier than it is, which would pass for pairing.
-        growth = _growth(near + np.sqrt(near) / 2, far - np.sqrt(far) / 2, ratio, dimension)
-        ring = (lengths > core) & (lengths < ratio * core)
+        ring = (lengths > core) & (lengths < ratio**2 * core)
         angles = _growth_by_angles(sources[ring], steps[ring] / lengths[ring, None])
+        if angles is not None and dimension == 2:  # the share on a line, as it is in the near shell
+            lined = np.sqrt(2 - angles) * (near + far) / (1 + ratio) / max(near, 1)
+            angles = _growth(1e3, 1e3 * (lined * ratio + (1 - lined) * ratio**2), ratio, 2)
         # Among packed points, such as a lattice, counts grow in jumps and only angles tell.
-        packed = near / (ratio**growth - 1) > 0.5 * len(seen) * len(chosen) / max(len(lengths), 1)
-        if angles is not None:
-            growth = angles if packed else min(growth, angles)
-        if growth % 1 < _BENT:
-            growth = np.floor(growth)
-        missing = round(near / (ratio**growth - 1))
-        if missing <= inside:
-            return cls(seen, weights, core, growth)
-        made = core * ((np.arange(missing - inside) + 0.5) / missing) ** (1 / growth)
-        filled, typical = np.r_[made, seen], weights[inside : inside + near].mean()
-        order = np.argsort(filled, kind="stable")
-        return cls(filled[order], np.r_[np.full(len(made), typical), weights][order], core, growth)
+        plain = _growth(near, far, ratio, dimension)
+        packed = near / (ratio**plain - 1) > 0.5 * len(seen) * len(chosen) / max(len(lengths), 1)
+
+        def growth_within(errors: float) -> float:
+            """A core that looked emptier than it is would pass for pairing."""
+            ends = near + errors * np.sqrt(near), max(far - errors * np.sqrt(far), 0)
+            growth = _growth(*ends, ratio, dimension)
+            return growth if angles is None else angles if packed else min(growth, angles)
+
+        least = growth_within(1)
+        likely = (growth_within(0) + (angles or growth_within(0))) / 2
+        made, most = (
+            _missing(seen, core, near, ratio, *trend) for trend in ((likely, _THICK), (least, 0))
+        )
+        filled, typical = np.r_[made, seen], weights[inside : inside + near].sum() / max(near, 1)
+        order, weights = (
+            np.argsort(filled, kind="stable"),
+            np.r_[np.full(len(made), typical), weights],
+        )
+        return cls(
+            filled[order],
+            np.sort(np.r_[most, seen]),
+            weights[order],
+            core,
+            least,
+            min(len(made), 3 * spared) / len(chosen),
+        )
+
+
+def _missing(
+    seen: Vector, core: float, near: int, ratio: float, growth: float, thick: float
+) -> Vector:
+    """The lengths that top up each shell of a core to the trend outside it.
+
+    A `growth` of 1.5 is taken for lines within a plane, so the lines dominate further in, down to
+    their own width, which is a share `thick` of the core.
+    """
+    powers, radii = np.floor(growth) + np.array([[0], [1]]), np.linspace(0, 1, 50)
+    upper = (ratio**growth - ratio ** powers[0, 0]) / np.diff(ratio ** powers[:, 0])[0]
+    counts = radii**powers / (ratio**powers - 1)
+    counts[0] *= radii / np.hypot(radii, thick + 1e-9)
+    due = near * np.array([1 - upper, upper]) @ counts
+    marks = np.linspace(0, due[-1], int(np.clip(due[-1] / _INNERMOST, 1, 12)) + 1)
+    held = np.diff(np.searchsorted(seen, core * np.interp(marks, due, radii)))
+    lacking = np.cumsum(np.r_[0, np.maximum(np.diff(marks) - held, 0)])
+    ranks = np.interp(np.arange(round(lacking[-1])) + 0.499, lacking, marks)
+    return core * np.interp(ranks, due, radii)
 
 
 def crowding(neighbours: Indices, paired: float = 0.0) -> Vector:
@@ -90,6 +132,21 @@ def crowding(neighbours: Indices, paired: float = 0.0) -> Vector:
     mean = max(neighbours.mean() - paired, neighbours.mean() / 4, 1e-9)
     trust = np.clip(1 - mean / max(neighbours.var() - paired * (1 - paired), 1e-9), 0, 1)
     return np.maximum((1 - trust) * mean + trust * (neighbours - 1), min(mean, 1.0))
+
+
+def local_levels(own: Indices, seen: Vector, due: Vector) -> Vector:
+    """For each source, a factor on its chance neighbours, by its count of `own` close neighbours.
+
+    A source outside the clusters has fewer than the profile says, and one inside them more. `seen`
+    and `due` count the targets just beyond the partners. An excess over all that is due may be
+    further partners, so it raises nothing.
+    """
+    classes = np.rint(1.5 * np.log2(1 + own)).astype(np.int64)
+    seen, due = np.bincount(classes, seen), np.bincount(classes, due)
+    due *= max(seen.sum() / due.sum(), 1)
+    # Each ratio is drawn towards 1, as far as the classes differ only by their Poisson noise.
+    spread = max(np.sum((seen - due) ** 2 / (due + 1)) - 2 * np.count_nonzero(due), 0) / due.sum()
+    return ((1 + spread * seen) / (1 + spread * due))[classes]
 
 
 def _one_way(first: Indices, second: Indices) -> Vector:
@@ -150,6 +207,16 @@ class ChanceProfile(NamedTuple):
         volumes = np.diff(ball_volumes(fine, self.dimension), axis=0)
         return (self.at((fine[1:] + fine[:-1]) / 2) * volumes).sum(axis=0)
 
+    def levelled(self, densities: Vector, levels: Vector, ring: Vector) -> Vector:
+        """Some densities, for sources whose `ring` holds a multiple of what is due.
+
+        Where it holds less, the clusters are what is missing, so the profile is also flatter.
+        """
+        mean = self.masses(ring)[0] / np.diff(ball_volumes(ring, self.dimension))[0]
+        even = min(self.densities[-1], 0.5 * mean)
+        peaked = np.clip((levels * mean - even) / (mean - even), 0, levels)
+        return levels * mean + peaked * (densities - mean)
+
     def as_shared(
         self, lengths: Vector, weights: Vector, reach: float, radius: float
     ) -> "ChanceProfile":
@@ -200,7 +267,7 @@ class ChanceProfile(NamedTuple):
         return float(np.hypot(pairs**-0.5, _FLATTENED_ERROR * self.flattened))
 
 
-def chance_profile(spacings: list[Spacing], radius: float, dimension: int) -> ChanceProfile:
+def chance_profile(spacings: list[OwnDistances], radius: float, dimension: int) -> ChanceProfile:
     """The geometric mean of the channels' own profiles, each smoothed.
 
     That mean is the most that shared structure can give (Cauchy and Schwarz).

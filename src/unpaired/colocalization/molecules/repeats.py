@@ -1,38 +1,41 @@
 """Whether a channel sees its molecules again, and how far apart such repeats fall.
 
 Close localizations may be repeats or neighbours. They count as repeats if they follow each other
-in time, or else if they form spots with the size and shape of a localization error.
+in time, or else if they form spots with the shape of a localization error. Such spots may
+still be clusters; `clusters.py` has that rival.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
+from scipy.special import bdtr, bdtrc, chdtr
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.colocalization.clouds import Channel, Cloud, ball_volumes, lengths_of, possible_pairs
-from unpaired.colocalization.merging import MERGE_SIGMAS, means_by, spots
+from unpaired.colocalization.molecules.merging import means_by, spots
+from unpaired.colocalization.molecules.neighbours import split_spots
 
-_SOURCES = 3000
+_SOURCES, _STEPS = 3000, 10_000  # these bound the time
 _CELLS, _MOST_A_CELL = 256, 20  # along the field, and the sources from each
 _LEVEL = 1e-4  # for each of some forty radii
 _BALL_SHARE = 0.62  # of the pairs within 2 r that lie within r; on a line it is a half
 _WINDOW = 4.0  # standard deviations of a step
-_LARGEST_ERROR = 1 / 150  # of the field; a wider spot is taken for a cell or an organelle
-_ALIKE = 0.7  # close pairs between the channels, over those within them
+_UNDERSTATED = 2.0  # real repeats scatter by up to this many times the error that a locator states
 _GROWTH = 1.4  # of steps from lag 1 to lag 4; it is 2 for diffusion and 1 for a fixed molecule
 
 
 class Repeats(NamedTuple):
     """The localization error on each axis, and the evidence: "frames", "shape" or "given".
 
-    It becomes "bursts" if molecules recur in consecutive frames but never return later.
+    It becomes "bursts" if molecules recur in consecutive frames but never return later. The errors
+    have been `widened` by a factor, to take in the repeats of dim molecules.
     """
 
     errors: Vector
     evidence: str
     moving: bool = False
+    widened: float = 1.0
 
 
 def find_repeats(channel: Channel) -> Repeats | None:
@@ -44,34 +47,7 @@ def find_repeats(channel: Channel) -> Repeats | None:
         samples = [channel.cloud.sample(_SOURCES), _spread_sample(channel.cloud)]
         found = [repeats for chosen in samples if (repeats := _from_frames(channel, chosen))]
     # Long-lived bright objects show repeats best, but have a smaller error than the rest.
-    return (
-        max(found, key=lambda repeats: repeats.errors[0]) if found else _from_shape(channel.cloud)
-    )
-
-
-def spots_are_shared(a: Cloud, b: Cloud, errors: Vector) -> bool:
-    """Whether the channels fill the same spots alike, as two colours do in shared clusters.
-
-    Repeats would do so only if every molecule had a partner, at no distance and with no offset.
-    """
-    clouds = [cloud.scaled(1 / errors) for cloud in (a, b)]
-    rates, met = np.zeros((2, 2)), np.zeros(2)
-    for k, cloud in enumerate(clouds):
-        few = cloud.take(cloud.sample(_SOURCES // 3))
-        own, other = (
-            np.bincount(few.pairs(side, MERGE_SIGMAS).sources, minlength=len(few))
-            for side in (cloud, clouds[1 - k])
-        )
-        close = [len(few.pairs(side, 2.0).steps) / len(few) for side in (cloud, clouds[1 - k])]
-        rates[k], met[k] = (
-            (close[0] - 1, close[1]),
-            np.mean(other[own > 1] > 0) if own.max() > 1 else 0,
-        )
-    alike = rates[:, 1].prod() > _ALIKE**2 * rates[:, 0].prod()
-    crowds = np.maximum(rates[:, 0], 1e-9) / [len(a), len(b)]
-    alike &= crowds.max() < 3 * crowds.min()
-    # A radius of 2 errors holds 63% of the pairs in a spot, whose counts would be Poisson.
-    return bool(alike and np.all(met > 0.9 * -np.expm1(-rates[::-1, 0] / 0.63)))
+    return max(found, key=lambda repeats: repeats.errors[0]) if found else _from_shape(channel)
 
 
 def _spread_sample(cloud: Cloud) -> Indices:
@@ -111,7 +87,8 @@ def _from_frames(channel: Channel, chosen: Indices) -> Repeats | None:
     sigmas, steps = min(found, key=lambda pair: pair[0][0])
     first, (last, pairs) = (_gaussian_peak(lagged[k].steps, sigmas, radius) for k in (0, -1))
     moving = min(pairs, first[1]) > 30 and last[0] > _GROWTH * first[0][0]
-    return Repeats(_with_tail(steps, sigmas, radius, same) / np.sqrt(2), "frames", bool(moving))
+    wide = _with_tail(steps, sigmas, radius, same)
+    return Repeats(wide / np.sqrt(2), "frames", bool(moving), wide[0] / sigmas[0])
 
 
 class _Steps(NamedTuple):
@@ -152,70 +129,119 @@ def _with_tail(steps: _Steps, sigmas: Vector, radius: float, same: _Steps | None
     return sigmas
 
 
-def _from_shape(cloud: Cloud) -> Repeats | None:
-    sources, largest = cloud.take(_spread_sample(cloud)), _LARGEST_ERROR * cloud.field.size.max()
-    for thinning in (
-        1,
-        4,
-        16,
-        64,
-    ):  # a bright molecule's nearest neighbours are all its own repeats
+def _from_shape(channel: Channel) -> Repeats | None:
+    """The points are thinned, since a bright molecule's nearest neighbours are all its repeats."""
+    cloud = channel.cloud
+    sources = cloud.take(_spread_sample(cloud))
+    for thinning in (1, 4, 16, 64):
         targets = cloud.take(cloud.sample(max(len(cloud) // thinning, 1)))
         radius = targets.radius_holding(40, sources)
         if thinning == 1:  # leave out the sources in fiducial markers
             counts = np.bincount(sources.pairs(targets, radius).sources)
             sources = sources.take(np.flatnonzero(counts <= 10 * np.median(counts)))
         steps = sources.pairs(targets, radius).steps
-        sigmas = _finest_peak(steps, radius, 2)
-        if sigmas is not None and radius > 2 * _WINDOW * sigmas[0]:
+        sigmas = _finest_peak(steps, radius, alone=True)
+        if sigmas is not None and radius > 1.5 * _WINDOW * sigmas[0]:
             errors = _with_tail(
                 _Steps(steps[steps.any(axis=1)], 0, 1), sigmas, radius, None
             ) / np.sqrt(2)
-            fits = errors[0] < largest and _spots_are_gaussian(cloud, errors)
-            return Repeats(errors, "shape") if fits else None
-        if radius > 2 * MERGE_SIGMAS * largest:
+            return (
+                Repeats(errors, "shape", False, np.sqrt(2) * errors[0] / sigmas[0])
+                if _could_be_repeats(channel, errors)
+                else None
+            )
+        lengths = lengths_of(steps[steps.any(axis=1)]) / radius
+        even = np.count_nonzero(lengths < 0.25) <= 1.5 * len(lengths) / 4 ** steps.shape[1]
+        if len(targets) < 400 or (sigmas is None and even):
             break
     return None
 
 
-def _finest_peak(steps: Matrix, radius: float, copies: int = 1) -> Vector | None:
-    """The widths of the narrowest peak of steps, which hold each pair `copies` times."""
+def _could_be_repeats(channel: Channel, errors: Vector) -> bool:
+    """Whether spots of this width could each be one molecule, and not a dimer or a cell."""
+    if channel.stated_error and errors[0] > _UNDERSTATED * channel.stated_error:
+        return False
+    cloud = channel.cloud
+    labels = split_spots(cloud.scaled(1 / errors), np.ones(len(cloud)), spots(cloud, errors))
+    sizes = np.bincount(labels)
+    if channel.frames is not None:  # what one frame shows apart is not one molecule
+        instants = len(np.unique((labels.astype(np.int64) << 32) + channel.frames))
+        if len(cloud) - instants > (len(cloud) - len(sizes)) / 2:
+            return False
+    # What is seen twice is also seen thrice. Poisson counts give the fewest such spots.
+    ones, twos, more = np.bincount(np.minimum(sizes, 3), minlength=4)[1:]
+    odds = min(2 * twos / (3 * ones + 1), 1)
+    dimers = bdtr(more, twos + more, odds / (1 + odds)) < _LEVEL
+    return not dimers and _spots_are_gaussian(cloud, errors, labels)
+
+
+def _finest_peak(steps: Matrix, radius: float, alone: bool = False) -> Vector | None:
+    """The widths of the narrowest peak of steps.
+
+    Steps within a set of points `alone` hold each pair twice, and lie on whatever structure it has.
+    """
+    copies = 1 + alone
     steps = steps[steps.any(axis=1)]  # leaves out each point's step to itself
     lateral = lengths_of(steps[:, :2])
     radii = radius / np.sqrt(2) ** np.arange(40, -1, -1)
     counts = np.searchsorted(np.sort(lateral), radii)
     ball, both = counts[:-2] // copies, counts[2:] // copies
     peaks = (ball > _BALL_SHARE * both) & (bdtrc(ball - 1, np.maximum(both, 1), 0.5) < _LEVEL)
+    if alone and steps.shape[1] > 1:
+        # Among crowded spots a peak is lower, but the share falls again just beyond it.
+        shares = (ball + 1) / (both + 4)
+        beyond = 1.1 * np.maximum(np.minimum(shares[2:], np.r_[shares[3:], 1]), 0.25)
+        falls = bdtrc(ball[:-2] - 1, np.maximum(both[:-2], 1), np.minimum(beyond, 1)) < _LEVEL
+        peaks[:-2] |= falls & (shares[:-2] > 0.35)
     if not peaks.any():
         return None
     first = radii[peaks.argmax()]
     start = np.full(steps.shape[1], first / 1.5)
     start[2:] = 1.5 * np.median(np.abs(steps[lateral < first, 2:]), axis=0) + 1e-3 * first
-    sigmas, _ = _gaussian_peak(steps, start, radius)
+    sigmas, _ = _gaussian_peak(steps, start, radius, alone)
     return sigmas if sigmas[0] < 2 * first else None
 
 
-def _gaussian_peak(steps: Matrix, sigmas: Vector, radius: float) -> tuple[Vector, float]:
-    """EM for a Gaussian on an even background. Also returns the pairs in the Gaussian."""
-    dimension, share, squares, pairs = len(sigmas), 0.8, steps**2, 0.0
+def _gaussian_peak(
+    steps: Matrix, sigmas: Vector, radius: float, structured: bool = False
+) -> tuple[Vector, float]:
+    """EM for a Gaussian on an even background. Also returns the pairs in the Gaussian.
+
+    A `structured` background may also fall off over three widths, as clusters and filaments do.
+    """
+    dimension, pairs = len(sigmas), 0.0
+    squares = steps[lengths_of(steps[:, :2]) < 3 * _WINDOW * sigmas[0]] ** 2
+    squares, shares = (
+        squares[:: len(squares) // _STEPS + 1],
+        np.array([0.7, 0.15 * structured, 0.15]),
+    )
     for _ in range(25):
-        window = min(_WINDOW, radius / sigmas[0])
+        window = min(_WINDOW + structured, radius / sigmas[0])
         white = squares @ sigmas**-2
         inside = white < window**2
-        volume = ball_volumes(np.array(window), dimension)
-        peak = share * np.exp(-white[inside] / 2) / (2 * np.pi) ** (dimension / 2)
-        weights = peak / (peak + (1 - share) / volume)
+        variances = np.array([[1], [9]])
+        parts = np.exp(-white[inside] / variances / 2) / (2 * np.pi * variances) ** (dimension / 2)
+        parts[1] /= chdtr(dimension, window**2 / 9)
+        even = np.full(parts.shape[1], 1 / ball_volumes(np.array(window), dimension))
+        parts = shares[:, None] * np.vstack([parts, even])
+        parts /= parts.sum(axis=0)
+        weights = parts[0]
         if (pairs := float(weights.sum())) < 3:
             break
-        share, variances = min(weights.mean(), 0.999), weights @ squares[inside] / pairs
+        before = sigmas[0]
+        shares, variances = (
+            parts.mean(axis=1) + np.r_[0, 0, 1e-3],
+            weights @ squares[inside] / pairs,
+        )
         variances[:2] = variances[:2].mean()
         sigmas = np.sqrt(np.maximum(variances, 1e-6 * variances.max()))
+        if abs(sigmas[0] / before - 1) < 1e-3:
+            break
     return sigmas, pairs
 
 
-def _spots_are_gaussian(cloud: Cloud, errors: Vector) -> bool:
+def _spots_are_gaussian(cloud: Cloud, errors: Vector, labels: Indices) -> bool:
     """Cells and filaments are longer, flatter or more hollow than Gaussian spots."""
-    labels = spots(cloud, errors)
     lateral = cloud.points[:, :2] / errors[0]
     noise = np.random.default_rng(0).normal(size=lateral.shape)
     (long, tails), (usual_long, usual_tails) = (_shapes(p, labels) for p in (lateral, noise))

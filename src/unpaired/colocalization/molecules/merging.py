@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import bdtrc
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.colocalization.clouds import Channel, Cloud, lengths_of
@@ -63,15 +62,6 @@ def bursts(channel: Channel, errors: Vector, longest_dark: int) -> Indices:
         sources, targets, steps = now.take(loose).pairs(earlier, 1.1 * MERGE_SIGMAS)
         _link_nearest(parents, loose[sources], targets, lengths_of(steps))
     return _roots(parents)
-
-
-def molecules_return(cloud: Cloud, errors: Vector) -> bool:
-    """Whether close bursts are mostly one molecule, being twice as dense as those further out."""
-    white, even = cloud.scaled(1 / errors), 2.0 ** -len(errors)
-    lengths = lengths_of(white.take(white.sample(5000)).pairs(white, 6.0).steps)
-    close, pairs = np.count_nonzero((lengths > 0) & (lengths < 3)), np.count_nonzero(lengths)
-    significant = bdtrc(close // 2 - 1, max(pairs // 2, 1), even) < 0.05
-    return bool(significant and close > 2 * even / (1 + even) * pairs)
 
 
 def middles(labels: Indices, frames: Indices) -> Indices:

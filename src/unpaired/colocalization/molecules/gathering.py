@@ -4,25 +4,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError
 from unpaired._types import Indices, Matrix
 from unpaired.colocalization.clouds import Channel, Cloud
-from unpaired.colocalization.imaging import shared_frames, stronger_within_frames
-from unpaired.colocalization.merging import (
+from unpaired.colocalization.molecules.imaging import shared_frames, stronger_within_frames
+from unpaired.colocalization.molecules.merging import (
     MERGE_SIGMAS,
     bursts,
     centres,
     means_by,
     middles,
-    molecules_return,
     spots,
 )
-from unpaired.colocalization.repeats import Repeats, find_repeats, spots_are_shared
+from unpaired.colocalization.molecules.neighbours import split_spots, wander_of
+from unpaired.colocalization.molecules.repeats import Repeats
+from unpaired.inference.patches import PATCHES, Patches
 
 _LONGEST_DARK = 20  # frames that a molecule may miss and still count once in the p-value
 _BURST_DARK = 4  # frames that it may miss within one burst
-_CORE_RADII = 1.6  # molecules a little beyond the merge radius are joined through their tails
 _MARKER = 500  # points within the radius that usually holds ten
+_FEWEST_IMAGES = 8  # to serve as patches, which lets the intervals include how images differ
 _EVIDENCE = {
     "bursts": "they recur in consecutive frames (later ones nearby count as neighbours)",
     "frames": "they recur in consecutive frames",
@@ -36,23 +38,25 @@ class Molecules:
     """One channel, ready for pairing.
 
     Attributes:
-        cloud: molecules by image, or localizations by frame.
+        channel: the localizations.
+        cloud: molecules by image, or localizations `by_frame`.
+        members: the point of `cloud` that each localization went to, or −1 if it is left out.
         labels: the molecule of each point of `cloud`.
         once: one point of each molecule.
         images: the image of each point.
         variances: (axes, points) of the merged positions, or None if nothing was merged.
-        spread: the standard deviation of the localizations about their molecule, on x and y.
         in_markers: how many points were left out for lying in extremely dense spots.
     """
 
+    channel: Channel
     cloud: Cloud
+    by_frame: bool
+    members: Indices
     labels: Indices
     once: Indices
     images: Indices
     variances: Matrix | None
     repeats: Repeats | None
-    localizations: int
-    spread: float = 0.0
     in_markers: int = 0
 
     @property
@@ -64,31 +68,44 @@ class Molecules:
     def core(self) -> float:
         """The distance within which two molecules may have been taken for one."""
         joined = self.variances is not None and self.repeats and self.repeats.evidence != "bursts"
-        return _CORE_RADII * self.radius if joined else 0.0
+        return self.radius * (1.6 if self.repeats.evidence == "given" else 1.1) if joined else 0.0
+
+    @property
+    def elsewhen(self) -> Cloud:
+        """The points in other frames or images, where none can be a partner."""
+        if self.by_frame:
+            return self.channel.rolled(0.5)
+        return replace(self.cloud, batches=(self.images + 1) % (self.images.max() + 1))
+
+    def patches(self) -> Indices:
+        """The patch of each point: its image if there are many. A molecule stays in one."""
+        points = self.cloud.points[self.once, :2]
+        present, images = np.unique(self.images[self.once], return_inverse=True)
+        if len(present) >= _FEWEST_IMAGES:
+            patches = images * min(PATCHES, len(present)) // len(present)
+        else:
+            wanted = min(PATCHES, len(points) // 4 + 1)
+            patches = Patches.of(points, movies=images, wanted=wanted).label(points, movies=images)
+        return patches[np.argsort(self.labels[self.once])][self.labels]
 
     def account(self, name: str) -> str:
         """The merge and its evidence, in words."""
         if self.repeats is None:
             return f"{name} shows no repeats."
         return (
-            f"{name} has {len(self.once):,} molecules in {self.localizations:,} localizations, "
+            f"{name} has {len(self.once):,} molecules in {len(self.members):,} localizations, "
             f"which count as repeats because {_EVIDENCE[self.repeats.evidence]}."
         )
 
 
 def gather_molecules(
-    a: Channel, b: Channel, imaging: str, radius: float | None
-) -> tuple[Molecules, Molecules, bool, str]:
-    """Both channels, whether they were imaged together, and why they are taken so."""
-    dimension, shared = a.cloud.points.shape[1], shared_frames(a, b)
+    a: Channel, b: Channel, imaging: str, first: Repeats | None, second: Repeats | None
+) -> tuple[Molecules, Molecules, str]:
+    """Both channels, given their repeats, and why they are taken as imaged together or not."""
+    shared = shared_frames(a, b)
     if imaging == "together" and shared == 0:
-        raise InputError("the channels share no frame. Use imaging='sequential'.")
-    given = Repeats(np.full(dimension, radius / MERGE_SIGMAS), "given") if radius else None
-    first, second = (find_repeats(side) if radius is None else given for side in (a, b))
-    by_shape = [found.errors for found in (first, second) if found and found.evidence == "shape"]
-    if by_shape and spots_are_shared(a.cloud, b.cloud, by_shape[0]):
-        first, second = (
-            None if found and found.evidence == "shape" else found for found in (first, second)
+        raise InputError(
+            advice("the channels share no frame. Use ", Option("imaging", "sequential"), ".")
         )
     reason = "as was given"
     if imaging == "auto" and shared == 0:
@@ -107,9 +124,9 @@ def gather_molecules(
                     imaging = "sequential"
                     reason = "since they pair no more within a frame than across frames"
         if imaging == "together":
-            return timed, _by_frame(b, second), True, reason
+            return timed, _by_frame(b, second), reason
     one, other = _without_markers(_merged(a, first), _merged(b, second))
-    return one, other, False, reason
+    return one, other, reason
 
 
 def _without_markers(*sides: Molecules) -> list[Molecules]:
@@ -140,6 +157,9 @@ def _without_markers(*sides: Molecules) -> list[Molecules]:
             None if side.variances is None else side.variances[:, rows],
         )
         cloud, lost = side.cloud.take(rows), len(side.cloud) - len(rows)
+        members = np.full(len(side.cloud), -1)
+        members[rows] = each
+        side = replace(side, members=members[side.members])
         points = replace(side, cloud=cloud, labels=each, once=each, images=cloud.batches)
         kept.append(replace(points, variances=variances, in_markers=lost))
     return kept
@@ -150,28 +170,38 @@ def _by_frame(channel: Channel, repeats: Repeats | None) -> Molecules:
     count = len(channel.cloud)
     labels = bursts(channel, repeats.errors, _LONGEST_DARK) if repeats else np.arange(count)
     once = np.sort(middles(labels, channel.frames))
-    return Molecules(channel.by_frame(), labels, once, channel.cloud.batches, None, repeats, count)
+    cloud, images = channel.by_frame(), channel.cloud.batches
+    return Molecules(channel, cloud, True, np.arange(count), labels, once, images, None, repeats)
+
+
+def _molecule_labels(channel: Channel, repeats: Repeats) -> tuple[Indices, Repeats]:
+    """The molecule of each localization."""
+    widened = np.sqrt(repeats.widened)  # the error of the typical localization lies between the two
+    white = channel.cloud.scaled(widened / repeats.errors)
+    if repeats.evidence != "frames":
+        labels = spots(channel.cloud, repeats.errors)
+        if repeats.evidence == "given":
+            return labels, repeats
+        return split_spots(white, np.ones(len(white)), labels), repeats
+    runs = bursts(channel, repeats.errors, _BURST_DARK)
+    means, sizes = centres(white, runs), np.bincount(runs)
+    if (wander := wander_of(means, sizes)) is None:
+        return runs, repeats._replace(evidence="bursts")
+    at_means = replace(white, points=means.points[runs])
+    labels = np.empty(len(means), np.int64)
+    labels[runs] = spots(at_means, np.full(len(repeats.errors), widened))
+    return split_spots(means, 1 / sizes + wander**2, labels)[runs], repeats
 
 
 def _merged(channel: Channel, repeats: Repeats | None) -> Molecules:
-    cloud, variances, spread = channel.cloud, None, 0.0
+    cloud, labels, variances = channel.cloud, np.arange(len(channel.cloud)), None
     if repeats:
-        if repeats.evidence == "frames":
-            labels = bursts(channel, repeats.errors, _BURST_DARK)
-            if not molecules_return(centres(cloud, labels), repeats.errors):
-                repeats = repeats._replace(evidence="bursts")
-        if repeats.evidence != "bursts":
-            labels = spots(cloud, repeats.errors)
+        labels, repeats = _molecule_labels(channel, repeats)
         cloud, sizes = centres(cloud, labels), np.bincount(labels)
         residuals = cloud.field.wrap(channel.cloud.points - cloud.points[labels])
         variances = _variances(residuals, labels, sizes)
-        spread = np.sqrt(
-            np.square(residuals[:, :2]).mean(axis=1).sum() / max(len(labels) - len(sizes), 1)
-        )
     each = np.arange(len(cloud))
-    return Molecules(
-        cloud, each, each, cloud.batches, variances, repeats, len(channel.cloud), spread
-    )
+    return Molecules(channel, cloud, False, labels, each, each, cloud.batches, variances, repeats)
 
 
 def _variances(residuals: Matrix, labels: Indices, sizes: Indices) -> Matrix:

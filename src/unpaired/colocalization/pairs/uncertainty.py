@@ -4,31 +4,28 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import stdtrit
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.colocalization.clouds import Cloud, lengths_of
-from unpaired.colocalization.distances import HALF_CHI_SQUARE, Search
-from unpaired.colocalization.partners import PartnerLaw
-from unpaired.displacement.estimates import LEVEL, Quantity, quantity
-from unpaired.displacement.misfit import (
+from unpaired.colocalization.clouds import lengths_of
+from unpaired.colocalization.pairs.distances import LawSearch
+from unpaired.colocalization.pairs.partners import PartnerLaw
+from unpaired.inference.estimates import Quantity, quantity
+from unpaired.inference.misfit import (
     Contrasts,
     Misfit,
     find_misfit,
     smooth_patterns,
     stretches,
-    totals_by,
 )
+from unpaired.inference.patches import totals_by
+from unpaired.inference.sandwich import critical, influences, margin, slopes_of
 
-_PATCHES = 32
-_FEWEST_IMAGES = 8  # to serve as patches, which lets the intervals include how images differ
 _FEWEST_PAIRS = 30  # for a test of fit
 _SLIGHT = 0.1  # a misfit that moves a smaller share of the pairs, or of their variance
 
 _PLACE = (
-    "the offset differs from place to place, as with chromatic aberration or unequal "
-    "magnification, which inflates the distance and the error. Register the channels on beads"
+    "the offset differs from place to place, in a way that no turn, scale or shear explains. That "
+    "inflates the distance and the error. Register the channels on beads"
 )
 _IMAGE = "the offset differs from image to image. Register each image, or analyse them one by one"
 _DIRECTION = (
@@ -38,37 +35,23 @@ _DIRECTION = (
 _LENGTHS = "the distances are spread out, or the localization errors differ widely"
 
 
-def patches_of(cloud: Cloud) -> Indices:
-    """Cut a cloud whose batches are images into nearly independent parts of like size."""
-    images = np.unique(cloud.batches, return_inverse=True)[1]
-    if images.max() + 1 >= _FEWEST_IMAGES:
-        return images * min(_PATCHES, images.max() + 1) // (images.max() + 1)
-    labels, axes = images, np.argsort(-cloud.field.size[:2])
-    for round_ in range(int(np.log2(max(min(_PATCHES, len(cloud) / 4) / (images.max() + 1), 2)))):
-        order, sizes = (
-            np.lexsort((cloud.points[:, axes[round_ % len(axes)]], labels)),
-            np.bincount(labels),
-        )
-        upper = np.arange(len(order)) >= (np.cumsum(sizes) - sizes / 2)[labels[order]]
-        labels = 2 * labels
-        labels[order] += upper
-    return np.unique(labels, return_inverse=True)[1]
+class LawUncertainty:
+    """The sandwich over patches about a fitted law, never tighter than the curvature allows.
 
+    `chance_error` is the relative standard error of the level of chance, which is an estimate too.
+    """
 
-class Uncertainty:
-    """The sandwich over patches about a fitted law, never tighter than the curvature allows."""
-
-    def __init__(
-        self, search: Search, law: PartnerLaw, patches: Indices, chance_error: float, found: bool
-    ):
+    def __init__(self, search: LawSearch, law: PartnerLaw, chance_error: float):
         self.problem, self.at, bounds = search.problem(law)
         problem, at = self.problem, self.at
-        if not found:  # then only the paired share was fitted
-            bounds[1:] = at[1:, None]
-        self.law, self.patches, self.count = problem.law(at), patches, int(patches.max()) + 1
-        self.independent = search.neighbours.count / search.recurrence
+        self.law, self.patches, self.sizes = (
+            problem.law(at),
+            search.patches,
+            np.bincount(search.patches),
+        )
+        self.count, self.independent = len(self.sizes), search.neighbours.count / search.recurrence
         problem.cover(at)
-        self.scores = problem.total_and_slopes(at, bounds)[1].logs
+        self.scores = problem.total_and_scores(at)[1]
         gradient = self.scores.sum(axis=1)
         nudges = np.minimum(0.1 / (np.linalg.norm(self.scores, axis=1) + 1e-12), 0.01)
         # A parameter that rests on a bound is taken as known.
@@ -77,35 +60,46 @@ class Uncertainty:
         )
 
         def change(parameters: Vector) -> Vector:
-            return (problem.total_and_slopes(parameters, bounds)[1].logs.sum(axis=1) - gradient)[
-                free
-            ]
+            return (problem.total_and_scores(parameters)[1].sum(axis=1) - gradient)[free]
 
         curvature = np.array([-change(at + np.diag(nudges)[k]) / nudges[k] for k in free])
         curvature = curvature.reshape(len(free), len(free))
         scales, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        self.inverse = axes / np.maximum(np.abs(scales), 1e-3) @ axes.T
-        sums = totals_by(
-            patches, self.scores[free] - self.scores[free].mean(axis=1)[:, None], self.count
-        )
-        self.influences = (self.inverse @ sums) * np.sqrt(self.count / max(self.count - 1, 1))
-        problem.near.chance[:] *= 1.01  # the level of chance is an estimate too
-        self.by_chance = self.inverse @ change(at) * chance_error / 0.01
+        scales = np.maximum(np.abs(scales), 1e-3)
+        self.inverse = axes / scales @ axes.T
+        sums = totals_by(self.patches, self.scores[free], self.count).T
+        self.influences, self.effective = influences(axes * scales @ axes.T, sums, self.sizes)
+        problem.near.chance[:] *= 1.01
+        self.by_chance = self.inverse @ change(at + 1e-12) * chance_error / 0.01
         problem.near.chance[:] /= 1.01
 
     def half_width(self, pick: Callable[[PartnerLaw], Any]) -> Any:
         """Half the 95% interval of any function of the law."""
-        centre = np.asarray(pick(self.law))
-        moved = [
-            pick(self.problem.law(self.at + 1e-6 * row)) for row in np.eye(len(self.at))[self.free]
-        ]
-        slopes = (np.reshape(moved, (-1, centre.size)) - centre.ravel()).T / 1e-6
-        sandwich = stdtrit(max(self.count - 1, 1), 1 - LEVEL / 2) ** 2 * np.square(
-            slopes @ self.influences
-        ).sum(axis=1)
-        curved = 1.96**2 * np.sum(slopes @ self.inverse * slopes, axis=1)
-        variance = np.maximum(sandwich, curved) + (1.96 * slopes @ self.by_chance) ** 2
-        return np.sqrt(variance).reshape(centre.shape)
+        slopes = slopes_of(lambda at: np.asarray(pick(self.problem.law(at))), self.at, 1e-6)
+        shape, normal = slopes.shape[1:], critical(np.inf)
+        slopes = slopes.reshape(len(slopes), -1)[self.free]
+        sandwich = margin(self.influences @ slopes, self.effective)
+        curved = normal * np.sqrt(np.sum(self.inverse @ slopes * slopes, axis=0))
+        return np.hypot(np.maximum(sandwich, curved), normal * self.by_chance @ slopes).reshape(
+            shape
+        )
+
+    def of_warp(self, pick: Callable[[PartnerLaw], Any]) -> Quantity:
+        """A function of the warp. If the law has none, it is one step of scoring away from none."""
+        if self.law.registered:
+            return self.signed(pick)
+        rows = np.r_[self.free, len(self.at) + np.arange(-4, 0)]
+        scores = self.scores[rows]
+        information = scores @ scores.T + 1e-6 * np.eye(len(rows))
+        inverse = np.linalg.inv(information)
+        slopes = slopes_of(lambda at: np.asarray(pick(self.problem.law(at))), self.at, 1e-6)[rows]
+        pulls, count = influences(
+            information, totals_by(self.patches, scores, self.count).T, self.sizes
+        )
+        curved = critical(np.inf) * np.sqrt(np.sum(inverse @ slopes * slopes, axis=0))
+        half = np.maximum(margin(pulls @ slopes, count), curved)
+        value = pick(self.law) + scores.sum(axis=1) @ inverse @ slopes
+        return quantity(value, value - half, value + half)
 
     def signed(self, pick: Callable[[PartnerLaw], Any]) -> Quantity:
         """An estimate that can have either sign."""
@@ -133,21 +127,6 @@ class Uncertainty:
             value, high = 1.0, 1.0
         return quantity(*np.clip([value, min(low, 1 - 3 / self.independent), high], 0, 1))
 
-    def most_paired(self) -> float:
-        """The largest paired share that the likelihood allows, with the rest of the law held."""
-        peak, top = self.problem.total(self.at), 1 - 0.1 / self.problem.neighbours.count
-        fall = HALF_CHI_SQUARE * self.problem.neighbours.count / self.independent
-
-        def spare(paired: float) -> float:
-            return self.problem.total(np.r_[paired, self.at[1:]]) - peak + fall
-
-        low, high = self.at[0], min(self.at[0] + 0.02, top)
-        while spare(high) > 0:
-            if high == top:
-                return 1.0
-            low, high = high, min(2 * high, top)
-        return float(brentq(spare, low, high, rtol=0.02))
-
     def misfit(self, places: Matrix, images: Indices, gridded: bool) -> Misfit:
         """Test the law. Under it, functions of mean 0 sum to about 0 over the likely pairs."""
         law, problem = self.law, self.problem
@@ -155,7 +134,8 @@ class Uncertainty:
         near, chances = problem.near, weights * slopes
         if (pairs := chances.sum()) * self.independent < _FEWEST_PAIRS * near.count:
             return Misfit()
-        steps = (near.steps - law.offset)[:, :2]
+        unwarped = near.unwarped(law)
+        steps = (unwarped - law.offset)[:, :2]
         white = steps / np.sqrt(chances @ lengths_of(steps) ** 2 / pairs / steps.shape[1])
 
         active, sources = np.unique(near.sources, return_inverse=True)
@@ -185,9 +165,9 @@ class Uncertainty:
             suspects.append(contrasts(_DIRECTION, by_source(stretches(white)), _SLIGHT))
         if not gridded:
             variances = near.error_variances(law)
-            own = law.density(near.steps, variances)
+            own = law.density(unwarped, variances)
             narrow = law._replace(errors=law.errors / 2, tail=0.0).density(
-                near.steps, None if variances is None else variances / 4
+                unwarped, None if variances is None else variances / 4
             )
             suspects.append(contrasts(_LENGTHS, by_source((narrow / own - 1)[None]), 2 * _SLIGHT))
         if images.max() > 0:  # the halves of an image agree on its own offset only if it has one

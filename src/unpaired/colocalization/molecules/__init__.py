@@ -1,0 +1,1 @@
+"""From localizations to molecules: repeats, dimers, clusters and cross-talk."""

@@ -1,0 +1,1 @@
+"""From molecules to pairs: chance, the test, the registration and the partners' law."""

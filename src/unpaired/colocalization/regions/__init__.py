@@ -1,0 +1,1 @@
+"""The user's own regions: masks and outlines."""
