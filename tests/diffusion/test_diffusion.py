@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from diffusion.simulated import fit_and_warnings
 
 import unpaired as up
+from diffusion.simulated import fit_and_warnings
 from unpaired.systems import brownian_movie
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from diffusion.simulated import fit_and_warnings, movie_of, walk
 
 import unpaired as up
+from diffusion.simulated import fit_and_warnings, movie_of, walk
 from unpaired.diffusion.counting.rings import Rings, interpolate
-from unpaired.diffusion.mixture.model import in_focus
+from unpaired.diffusion.motion.exposure import in_focus
 
 FRAMES = np.arange(40.0)[:, None]
 DRIFTS = {

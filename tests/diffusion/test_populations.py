@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from diffusion.simulated import fit_and_warnings, movie_of, walk
 
 import unpaired as up
+from diffusion.simulated import fit_and_warnings, movie_of, walk
 from unpaired.systems.cells import molecule_movie
 
 
@@ -117,20 +117,26 @@ def blinkers():
     return movie_of(walk(frames=200))[lit.ravel()], {}
 
 
-def forced():
-    return molecule_movie([1, 8], frames=1500, half_life=0.05), {"model": "gaussian"}
+def test_swimmers_are_directed_and_no_drift():
+    result = up.fit_diffusion(swimmers()[0])
+    assert result.populations.kind.tolist() == ["directed"]
+    assert result.populations.speed[0] == pytest.approx(0.6, rel=0.03)
+    assert result.coefficient == pytest.approx(0.005, rel=0.15)
+    assert not result.drift[["x", "y"]].to_numpy().any()
 
 
-@pytest.mark.parametrize(
-    ("case", "cause"), [(swimmers, "swimming"), (blinkers, "blink"), (forced, "more populations")]
-)
-def test_a_model_that_does_not_fit_says_so_first_with_the_cause(case, cause):
-    movie, options = case()
-    result, warnings = fit_and_warnings(movie, **options)
-    assert cause in warnings[0]
+def test_blinking_is_neither_bleaching_nor_background():
+    result = up.fit_diffusion(blinkers()[0])
+    assert result.populations.coefficient.tolist() == pytest.approx([0.125], rel=0.15)
+    assert result.interval("half_life")[1] == np.inf
+
+
+def test_a_model_that_does_not_fit_says_so_first_with_the_cause():
+    movie = molecule_movie([1, 8], frames=1500, half_life=0.05)
+    result, warnings = fit_and_warnings(movie, model="gaussian")
+    assert "more populations" in warnings[0]
     assert repr(result).startswith("Beware")
     assert result.fit_p_value < 0.01
-    assert not result.drift[["x", "y"]].to_numpy().any()
 
 
 def test_points_that_do_not_pair_give_no_number():

@@ -6,9 +6,9 @@ from typer import Option
 
 from unpaired.cli.options import Files, Force, Json, Out, Reading, Seed, with_reading
 from unpaired.cli.output import output_directory, write_csv
-from unpaired.cli.run import running
+from unpaired.cli.run import _with_flags, running
 from unpaired.cli.terminal import print_json, print_table, say, say_finding
-from unpaired.cli.values import BoxEnds, Period, default_out, listed, space_of
+from unpaired.cli.values import BoxEnds, Period, dask_client, default_out, listed, space_of
 
 if TYPE_CHECKING:
     from unpaired.diffusion.result import Diffusion
@@ -23,7 +23,7 @@ def diffusion(
     lags: Annotated[
         str | None,
         Option(
-            "--lags", "--lag", metavar="1,2,...", help="Lags in frames; by default the first four."
+            "--lags", "--lag", metavar="1,2,...", help="Lags in frames; by default from the data."
         ),
     ] = None,
     pixel_size: Annotated[
@@ -52,6 +52,9 @@ def diffusion(
     edges: Annotated[str, Option(help="open (a window) or walls.")] = "auto",
     box: BoxEnds = None,
     period: Period = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Count pairs on this Dask scheduler's workers.")
+    ] = None,
     seed: Seed = 0,
     out: Out = None,
     force: Force = False,
@@ -59,7 +62,7 @@ def diffusion(
 ) -> None:
     """Estimate populations and their diffusion coefficients, without linking."""
     out = default_out(out, "diffusion", as_json)
-    with running() as run, output_directory(out, force) as folder:
+    with running() as run, output_directory(out, force) as folder, dask_client(scheduler) as client:
         from unpaired.diffusion.fitting import fit_diffusion
         from unpaired.diffusion.result import laws_of
         from unpaired.report.diffusion.finding import diffusion_finding
@@ -78,11 +81,11 @@ def diffusion(
             "focal_depth": focal_depth,
             "seed": seed,
         }
-        points = reading.read(files)
-        result = fit_diffusion(points, **options, progress=run.progress)
-        start = (result.misfit or "").partition(")")[0]  # its warning names flags, not arguments
-        misfit = next((text for text in run.warnings if start and text.startswith(start)), None)
-        finding, laws = diffusion_finding(result, misfit), laws_of(result, run.progress)
+        points = reading.read(files, run.progress, client)
+        result = fit_diffusion(points, **options, client=client, progress=run.progress)
+        misfit = result.misfit and _with_flags(result.misfit)
+        finding = [_with_flags(paragraph) for paragraph in diffusion_finding(result, misfit)]
+        laws_of(result, run.progress)
         if folder is not None:
             from unpaired.report.diffusion.page import fill_diffusion_page
             from unpaired.report.page import Page
@@ -91,7 +94,11 @@ def diffusion(
             for name, table in tables.items():
                 if len(table):
                     write_csv(table.assign(**_units(result)), folder / f"{name}.csv")
-            shown = {"lags": list(laws), "conditions": conditions, "columns": dict(points.columns)}
+            shown = {
+                "lags": list(result.fitted_lags),
+                "conditions": conditions,
+                "columns": dict(points.columns),
+            }
             page = Page(
                 "Diffusion",
                 finding,
@@ -127,13 +134,14 @@ def _units(result: "Diffusion") -> dict[str, str]:
 
 
 def _tables(result: "Diffusion") -> dict[str, Any]:
-    names = "populations", "spectrum", "movies", "conditions", "axes", "drift"
+    names: tuple[str, ...] = "populations", "spectrum", "movies", "conditions", "axes", "drift"
+    names += ("switching", "agreement", "frozen")
     return {name: getattr(result, name) for name in names}
 
 
 def _facts(result: "Diffusion") -> dict[str, Any]:
     from unpaired.diffusion.result import time_of
-    from unpaired.displacement.estimates import estimates_as_dict
+    from unpaired.inference.estimates import estimates_as_dict
 
     lags = [
         {
@@ -153,6 +161,8 @@ def _facts(result: "Diffusion") -> dict[str, Any]:
         **estimates_as_dict(result),
         "anomalous": result.anomalous,
         "edges": result.edges,
+        "fitted_lags": list(result.fitted_lags),
+        "visible_below": result.visible_below,
         **_units(result),
         "lags": lags,
         **tables,
@@ -160,9 +170,9 @@ def _facts(result: "Diffusion") -> dict[str, Any]:
 
 
 def _print_tables(result: "Diffusion") -> None:
-    from unpaired.report.diffusion.finding import as_text, population_table
+    from unpaired.report.diffusion.finding import as_text, population_table, switching_table
 
-    tables = [population_table(result), as_text(result.axes, result)]
+    tables = [population_table(result), switching_table(result), as_text(result.axes, result)]
     for table, fewest in ((result.conditions, 1), (result.movies, 2)):
         if fewest <= len(table) <= _MOST_ROWS:
             tables.append(as_text(table, result, "coefficient$|share"))

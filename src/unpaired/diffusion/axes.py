@@ -6,13 +6,14 @@ import numpy as np
 
 from unpaired._types import Matrix, Vector
 from unpaired.diffusion.counting.recording import Recording
-from unpaired.diffusion.counting.tally import Window
-from unpaired.diffusion.mixture.model import Fit
-from unpaired.diffusion.mixture.selection import choose
+from unpaired.diffusion.counting.tally import CountingWindow
+from unpaired.diffusion.mixture.fit import MixtureFit
+from unpaired.diffusion.mixture.model import FLOOR
+from unpaired.diffusion.mixture.selection import choose, with_count
 from unpaired.diffusion.mixture.uncertainty import margins
+from unpaired.diffusion.pilot import settle
 from unpaired.diffusion.stage.voting import NEIGHBOURS
-from unpaired.diffusion.surroundings import explain, settle
-from unpaired.diffusion.survey import Plan, Survey, count_pairs
+from unpaired.diffusion.survey import CountingPlan, Survey, count_pairs
 
 _GATE = 4.0  # standard deviations of the longest steps
 _MOST_PAIRS = 4_000_000  # at each lag
@@ -22,7 +23,7 @@ _DWARFING = 12.0
 _UNEQUAL = 1.15  # a smaller ratio does no harm to a pooled fit
 
 
-class Axes(NamedTuple):
+class AxisFits(NamedTuple):
     """A fit along each axis, in units of its reach. None where nothing pairs.
 
     Attributes:
@@ -30,7 +31,7 @@ class Axes(NamedTuple):
         deviations: the standard deviation of the longest steps on each axis.
     """
 
-    fits: list[Fit | None]
+    fits: list[MixtureFit | None]
     reaches: Vector
     rates: Matrix
     spreads: Matrix
@@ -63,8 +64,8 @@ def first_scales(recording: Recording) -> Vector:
 
 
 def compare_axes(
-    recording: Recording, plan: Plan, deviation: float, scales: Vector, count: int | None
-) -> Axes:
+    recording: Recording, plan: CountingPlan, deviation: float, scales: Vector, count: int | None
+) -> AxisFits:
     """Fit each axis alone, among the pairs that are close on the others.
 
     `deviation` is that of the longest steps, once the axes are stretched by `scales`.
@@ -73,45 +74,41 @@ def compare_axes(
     deviations = min(deviation, reach / _GATE) / scales
     for _ in range(2):
         gates = np.maximum(_GATE * deviations, 1.6 * recording.pitch)
-        found = [explain(_survey(recording, plan, axis, gates), count) for axis in range(dimension)]
-        reaches = np.array([survey.window.reach for survey, _ in found])
-        most = max([choice.fit.populations for _, choice in found if choice], default=1)
-        choices = [
-            choose(survey.sample(), most) if choice and choice.fit.populations < most else choice
-            for survey, choice in found
-        ]
-        fits = [choice.fit if choice else None for choice in choices]
+        surveys = [_survey(recording, plan, axis, gates) for axis in range(dimension)]
+        reaches = np.array([survey.window.reach for survey in surveys])
+        found = [choose(survey.samples(), count, plain=True) for survey in surveys]
+        most = max([each.fit.populations for each in found if each], default=1)
+        fits = [with_count(each.fit, most) if each else None for each in found]
         for axis, fit in enumerate(fits):
             if fit:
-                widest = max(fit.sample.variances(fit.parameters).max(), 1e-10)
+                widest = max(fit.variances.max(), 1e-10)
                 deviations[axis] = reaches[axis] * np.sqrt(widest)
         deviations = np.maximum(deviations, 0.4 * recording.pitch)
         if np.abs(np.log(_GATE * deviations / gates)).max() < np.log(2):
             break
-    unknown = np.zeros(2), np.full(2, np.inf)
+    unknown = np.zeros(3), np.full(3, np.inf)
     values, halves = np.stack([_sizes(fit) if fit else unknown for fit in fits], axis=2)
     shortest = reaches * np.sqrt(np.maximum(values[1], 0))
     halves[:, shortest > _CRAMPED * recording.field.size] = np.inf
-    rates, spreads = map(_unequal, values * reaches**2, halves * reaches**2)
-    return Axes(fits, reaches, rates, spreads, deviations)
+    rates, spreads, floors = map(_unequal, values * reaches**2, halves * reaches**2)
+    return AxisFits(fits, reaches, rates, spreads & (rates | floors), deviations)
 
 
-def _survey(recording: Recording, plan: Plan, axis: int, gates: Vector) -> Survey:
+def _survey(recording: Recording, plan: CountingPlan, axis: int, gates: Vector) -> Survey:
     size = recording.field.size
     widest = (0.5 if recording.field.periodic[axis] else 0.7) * size[axis]
-    window = Window(np.array([axis]), min(1.5 * gates[axis], widest), gates)
+    window = CountingWindow(np.array([axis]), min(1.5 * gates[axis], widest), gates)
     pairs = recording.sizes @ recording.sizes * np.minimum(3.5 * gates / size, 1).prod()
-    return settle(recording, count_pairs(recording, plan, window, int(pairs // _MOST_PAIRS) + 1))
+    return settle(count_pairs(recording, plan, window, int(pairs // _MOST_PAIRS) + 1))
 
 
-def _sizes(fit: Fit) -> tuple[Vector, Vector]:
-    """The mean rate and the mean variance of the shortest steps, with their margins."""
+def _sizes(fit: MixtureFit) -> tuple[Vector, Vector]:
+    """The mean rate, the mean variance of the shortest steps and the floor, with their margins."""
 
     def sizes(parameters: Matrix) -> Matrix:
-        _, rates, amplitudes = fit.sample.split(parameters)
-        shares = amplitudes / (amplitudes.sum(axis=1, keepdims=True) + 1e-300)
-        shortest = fit.sample.variances(parameters)[..., fit.sample.times.argmin()]
-        return np.column_stack([(shares * rates).sum(axis=1), (shares * shortest).sum(axis=1)])
+        rate = (fit.model.shares(parameters) * fit.model.rates(parameters)).sum(axis=1)
+        shortest = fit.sample.free_steps(parameters, rate[:, None]).min(axis=(1, 2))
+        return np.column_stack([rate, shortest + parameters[:, FLOOR], parameters[:, FLOOR]])
 
     return margins(fit, sizes)
 

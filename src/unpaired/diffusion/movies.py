@@ -7,19 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from unpaired._advice import Option, advice
 from unpaired._errors import InputError, warn
 from unpaired._types import Indices, Vector
 from unpaired.data.batches import Batches, assemble
+from unpaired.diffusion.camera import error_law, frozen_spots
 from unpaired.diffusion.counting.recording import Recording
+from unpaired.diffusion.mixture.counts import ErrorLaw
 from unpaired.geometry.field import field_of
 from unpaired.geometry.spaces import Space
+from unpaired.reading.extras import uncertainty_of
 from unpaired.reading.table import PointTable
 
 _EVEN = 1e-6  # times this close to one rate are that rate
 
 
-class Movies(NamedTuple):
-    """A recording in the result's units, with the labels of each movie."""
+class LoadedMovies(NamedTuple):
+    """A recording in the result's units, with the labels of each movie.
+
+    Attributes:
+        frozen: the place and the number of points of each frozen spot, which it does not hold.
+    """
 
     recording: Recording
     lags: list[int]
@@ -28,6 +36,8 @@ class Movies(NamedTuple):
     axes: list[str]
     length_unit: str | None
     time_unit: str
+    frozen: pd.DataFrame
+    errors: ErrorLaw
 
 
 def load_movies(
@@ -37,7 +47,7 @@ def load_movies(
     pixel_size: float | None,
     frame_time: float | None,
     conditions: Any,
-) -> Movies:
+) -> LoadedMovies:
     """Check the points and sort them. Of the default lags, those that no movie has are left out."""
     read = points if isinstance(points, PointTable) else None
     table: pd.DataFrame = read.table if read else points
@@ -61,11 +71,8 @@ def load_movies(
     for lag in chosen[:1] if lags is None else chosen:
         pair(lag)
     tracks = ["track"] * bool(read and "track" in columns)
-    table = table.dropna(subset=tracks) if tracks else table
-    coordinates = table[axes].to_numpy(float) * (pixel_size or 1.0)
-    size, zero = np.array([len(table)]), np.zeros(1, np.int64)
-    field = field_of(assemble(coordinates, size, coordinates, size, zero, zero, 1), space)
-
+    errors, kept = uncertainty_of(points, axes), table[tracks].notna().all(axis=1).to_numpy()
+    table = table if kept.all() else table[kept]
     movie, frames = _numbered(table, keys), table["frame"].to_numpy(np.int64)
     first = table.iloc[np.unique(movie, return_index=True)[1]]
     names = [" ".join(map(str, row)) for row in first[keys].to_numpy()]
@@ -76,18 +83,35 @@ def load_movies(
     if conditions is None and "condition" in keys:
         conditions = first["condition"].tolist()
     times, unit = _times(table, frames, movie, read, frame_time)
-    rows = {"frame": frames, "time": times, "movie": movie}
-    recording = Recording.of(
-        pd.DataFrame(rows | {"series": _numbered(table, keys + tracks)}), coordinates, field
-    )
+    rows = pd.DataFrame({"frame": frames, "time": times, "movie": movie})
+    rows["series"] = _numbered(table, keys + tracks)
+
+    coordinates = table[axes].to_numpy(float)
+    spot = frozen_spots(coordinates, movie, frames)
+    spot[np.bincount(movie, spot < 0)[movie] < 2] = -1  # no movie may be left empty
+    moving, coordinates = spot < 0, coordinates * (pixel_size or 1.0)
+    _, where, counts = np.unique(spot[~moving], return_index=True, return_counts=True)
+    frozen = pd.DataFrame(coordinates[~moving][where], columns=axes).assign(points=counts)
+    frozen.insert(0, "movie", pd.Series(own).to_numpy()[movie[~moving][where]])
+    coordinates, rows = coordinates[moving], rows[moving]
+
+    size, zero = np.array([len(rows)]), np.zeros(1, np.int64)
+    field = field_of(assemble(coordinates, size, coordinates, size, zero, zero, 1), space)
+    recording, law = Recording.of(rows, coordinates, field), ErrorLaw()
+    if errors is not None:
+        law = error_law(errors[kept][moving], coordinates, _numbered(rows, ["movie", "frame"]))
     if (np.diff(recording.times)[np.diff(recording.movie) == 0] <= 0).any():
         raise InputError(
-            "the times do not rise from each frame to the next. Give frame_time=0.01 or the "
-            "like, which replaces them."
+            advice(
+                "the times do not rise from each frame to the next. Give ",
+                Option("frame_time", 0.01),
+                " or the like, which replaces them.",
+            )
         )
     length_unit = "µm" if pixel_size else read.unit if read else None
     chosen = [int(lag) for lag in chosen]
-    return Movies(recording, chosen, own, _labels(conditions, own), axes, length_unit, unit)
+    labels = _labels(conditions, own)
+    return LoadedMovies(recording, chosen, own, labels, axes, length_unit, unit, frozen, law)
 
 
 def _numbered(table: pd.DataFrame, keys: list[str]) -> Indices:
@@ -122,8 +146,12 @@ def _times(
         return times, (read and read.time_unit) or "time unit"
     if times is not None:
         warn(
-            "the table's times are not evenly spaced, but the frame time that was given replaces "
-            "them. Leave frame_time out to use the real times."
+            advice(
+                "the table's times are not evenly spaced, but the frame time that was given "
+                "replaces them. Leave ",
+                Option("frame_time"),
+                " out to use the real times.",
+            )
         )
     elapsed = frames - frames.min()
     if frame_time:

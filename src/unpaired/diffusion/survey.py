@@ -1,40 +1,60 @@
-"""From a recording to samples of counted pairs."""
+"""From a recording to counted pairs, with their background and the field's edges."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.diffusion.counting.chance import Chance, fit_chance
+from unpaired.diffusion.counting.background import SmoothBackground, fit_background
 from unpaired.diffusion.counting.recording import FramePairs, Recording
 from unpaired.diffusion.counting.rings import Rings
-from unpaired.diffusion.counting.tally import EDGES, Blocks, Window, off_grid, shifts_of, tally
-from unpaired.diffusion.mixture.model import Fit, Known, Sample
-from unpaired.diffusion.mixture.selection import refit
+from unpaired.diffusion.counting.tally import (
+    EDGES,
+    CountingWindow,
+    PatchLabels,
+    off_grid,
+    shifts_of,
+    tally,
+)
+from unpaired.diffusion.counting.unresolved import Hole, hole_of, hole_rings
+from unpaired.diffusion.counting.walls import cell_sides, measured_sides, reflection
+from unpaired.diffusion.mixture.counts import Known, PairCounts
+from unpaired.diffusion.mixture.model import WIDEST
 
 _FIRST_RING = 10  # pairs at least
-_OWN_PARAMETERS = 200  # pairs; a fit to fewer follows their noise
-_HOLE_ERROR = 0.25  # how a hole fills depends on why it is there, which is not known
+_ALIKE = 0.2  # the log of a ratio of sides at which movies can share their walls
+_UNSHARED = 2.5  # first lags. Longer steps overlap, so their pairs count for less in proportion
+_FINEST = 0.003  # of the points have a pair in the first ring; finer rings would only cost time
 
 
-class Plan(NamedTuple):
+class CountingPlan(NamedTuple):
     """What to count and what is known, in the recording's units.
 
     Attributes:
         path: the stage's place at each instant.
-        kept: by span, the share of the variance that removing that path leaves.
+        leverage: `Drift.leverage`.
         edges: "open", "walls" or "auto".
         enclosed: whether the user gave a box, which suggests walls.
+        client: of Dask, to count on.
     """
 
     frames: FramePairs
+    patches: PatchLabels
     path: Matrix
-    kept: Vector
-    known: Known
-    edges: str
-    enclosed: bool
+    leverage: Vector = np.zeros(3)
+    known: Known = Known()
+    edges: str = "auto"
+    enclosed: bool = False
+    client: Any = None
+
+
+class _Cleaned(NamedTuple):
+    pairs: Matrix
+    chance: Matrix
+    merged: Matrix
+    hole: Hole | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,32 +62,29 @@ class Survey:
     """The pairs of a recording by movie, period, tile, span and ring.
 
     Attributes:
+        boxes: the sides of each movie's field.
         within: the pairs within frames, and `everyone` the sources behind those.
-        unrelated: the same, and any pairs too far apart in time to be one particle.
-        carried: by span, how the pairs within frames show at that lag.
-        walls: whether particles turn back at the edge, or leave.
-        shaped: whether that edge follows the background, as round a cell, or a box.
+        convolution: by span, how the pairs within frames show at that lag.
         fleeting: whether particles last for a small part of the movie only.
-        far: the pairs far apart in time, if they are closer together than those within frames.
+        far: pairs that are too far apart in time to be one particle, unless it never bleaches.
+        stuck: the variance of the steps of such a particle, or 0.
+        weights: by movie and period, how much its pairs count, if not all alike.
     """
 
-    plan: Plan
-    window: Window
+    recording: Recording
+    plan: CountingPlan
+    window: CountingWindow
     rings: Rings
     boxes: Matrix
-    chances: Matrix
     pairs: Matrix
     sources: Matrix
     within: Matrix
     everyone: Matrix
-    unrelated: Matrix
-    carried: Matrix
-    linked: bool
-    frames: float
-    walls: bool = False
-    shaped: bool = False
+    convolution: Matrix | None = None
     fleeting: bool = False
     far: Matrix | None = None
+    stuck: float = 0.0
+    weights: Matrix | None = None
 
     @cached_property
     def overlaps(self) -> Matrix:
@@ -75,137 +92,212 @@ class Survey:
         return np.array([self.rings.overlap(box) for box in self.boxes])
 
     @cached_property
-    def backgrounds(self) -> list[Chance]:
+    def in_hole(self) -> Vector:
+        """The rings that lack pairs within frames."""
+        even = self.rings.volumes * self.overlaps
+        totals = (self.within.sum(axis=(1, 2, 3)) + 1e-9) / even.sum(axis=1)
+        return hole_rings(self.within.reshape(-1, even.shape[1]), totals @ even, self.rings.radii)
+
+    @cached_property
+    def _unrelated(self) -> tuple[Matrix, Matrix]:
+        """Pairs of different particles, and by movie and ring the share of them that is seen."""
+        near = self.within * ~self.in_hole
+        far = 0 * near if self.far is None else self.far
+        a, b = (each[..., ~self.in_hole].sum(axis=(1, 2, 3)) for each in (near, far))
+        return near + far, np.where(self.in_hole, (b / (a + b + 1e-9))[:, None], 1)
+
+    @cached_property
+    def backgrounds(self) -> list[SmoothBackground]:
         """Each movie's smooth background."""
-        return self._smoothed(self.unrelated)
-
-    @cached_property
-    def outlines(self) -> Matrix:
-        """By movie and ring, the chance to stay in a cell over that to stay in the box."""
-        smooth = self.backgrounds if self.far is None else self._smoothed(self.far)
-        return np.array([found.crowding for found in smooth])
-
-    def _smoothed(self, counts: Matrix) -> list[Chance]:
+        counts, seen = self._unrelated
         counts, even = counts.sum(axis=(1, 2)), self.rings.volumes * self.overlaps
-        return [fit_chance(*movie, self.rings.radii) for movie in zip(counts, even, strict=True)]
+        if len(counts) > 1:  # what all movies show together, each alone may be too small to
+            weights = counts.sum(axis=1) + 1e-9
+            filled = np.average(even / even.sum(axis=1, keepdims=True), axis=0, weights=weights)
+            pooled = counts.sum(axis=0), filled, np.average(seen, axis=0, weights=weights)
+            even = (
+                even * fit_background(*pooled, self.rings, self.stuck, self.fleeting).shape / filled
+            )
+        each = zip(counts, even, seen, strict=True)
+        return [fit_background(*movie, self.rings, self.stuck, self.fleeting) for movie in each]
 
     @cached_property
-    def _cleaned(self) -> tuple[Matrix, Matrix, Matrix]:
-        """The pairs without the carried part of the background, its smooth part, and any hole."""
+    def cell(self) -> Vector | None:
+        """The sides of the cells that the background shows, if any."""
+        counts, seen = self._unrelated
+        weights = counts.sum(axis=(1, 2, 3)) + 1e-9
+        lasting = sum(found.lasting for found in self.backgrounds)
+        volumes = self.rings.volumes * np.average(seen, axis=0, weights=weights)
+        even = volumes * np.average(self.overlaps, axis=0, weights=weights)
+        counts = np.maximum(counts.sum(axis=(0, 1, 2)) - lasting, 0)
+        sides, recording = cell_sides(counts, even, volumes, self.rings), self.recording
+        if sides is None or len(sides) != 2:
+            return sides
+        points = recording.points - self.plan.path[recording.instant[recording.cloud]]
+        points = points[:, self.window.axes] / self.window.reach
+        return measured_sides([points[part] for part in recording.by_movie], sides)
+
+    @cached_property
+    def _cleaned(self) -> _Cleaned:
+        """The pairs less the noise that they share with frames, their background, and the hole."""
         pairs, chance = self.pairs.copy(), np.zeros(self.pairs.shape)
-        holes = np.zeros((len(pairs), *pairs.shape[3:]))
-        for movie, (smoother, shape, _, hole) in enumerate([] if self.linked else self.backgrounds):
-            within, everyone = self.within[movie], self.everyone[movie]
-            ratios = self.sources[movie].sum(axis=(0, 1))[:, None] / max(everyone.sum(), 1)
-            excess = np.tensordot(within - within @ smoother, self.carried, (2, 1))
-            pairs[movie] -= ratios * excess
-            missing = within.sum() * shape * hole
-            holes[movie] = ratios * np.maximum(missing, missing @ self.carried)
-            prior = everyone[..., None] / max(everyone.sum(), 1) * shape
-            smooth = self.unrelated[movie] @ smoother + prior
+        outside, unmerged = ~self.in_hole, np.zeros(len(self.in_hole))
+        for movie, (smoother, shape, _) in enumerate(
+            [] if self.recording.linked else self.backgrounds
+        ):
+            within, everyone = self.within[movie], self.everyone[movie][..., None]
+            points = np.maximum(everyone.sum(axis=1, keepdims=True), 1)  # in each period
+            even = everyone / points.sum() * shape
+            smooth = self._unrelated[0][movie] @ smoother + even
             # The smoother's trends may overshoot where hardly any pairs are expected.
             lack = np.maximum(shape * smooth.sum() / 2 - smooth.sum(axis=(0, 1)), 0)
-            smooth += everyone[..., None] / max(everyone.sum(), 1) * lack
-            scale = ((within @ smoother).sum() + 1) / max(smooth.sum(), 1)
-            chance[movie] = ratios * scale * smooth[:, :, None]
-        return pairs, chance, holes
-
-    @property
-    def edges(self) -> str:
-        """The kind of edge, as the result names it."""
-        if not np.isfinite(self.boxes).any():
-            return "periodic"
-        return "outline" if self.shaped else "walls" if self.walls else "open"
-
-    def sample(self, movies: Indices | slice = slice(None)) -> Sample:
-        """The counts of some movies, with the chances of steps in their fields."""
-        staying, sources = self.overlaps[movies], self.sources[movies]
-        if self.shaped:
-            staying = staying * self.outlines[movies]
-        staying = np.average(staying, axis=0, weights=sources.sum(axis=(1, 2, 3)) + 1e-9)
-        tables = self.chances * staying
-        if self.walls:  # a step that would leave is drawn again, which is reflection to within 3%
-            tables /= (tables.sum(axis=2) + self.rings.beyond * staying[-1])[..., None] + 1e-100
-        known, (pairs, chance, holes) = self.plan.known, self._cleaned
-        if known.focal_depth:
-            known = known._replace(focal_depth=known.focal_depth / self.window.reach)
-        doubt = _HOLE_ERROR * holes[movies].sum(axis=0)
-        times, kept = self.plan.frames.times, self.plan.kept
-        return Sample(
-            pairs[movies], sources, chance[movies], doubt, tables, times, kept, known, self.frames
-        )
+            smooth += everyone / points.sum() * lack
+            # Each period has its own density, which only its own frames tell.
+            seen, fitted = (
+                a[..., outside].sum((1, 2), keepdims=True) for a in (within + even, smooth)
+            )
+            smooth *= seen / np.maximum(fitted, 1e-9)
+            smooth += np.maximum(-smooth.sum(axis=(0, 1)), 0) * everyone / points.sum()
+            unmerged += smooth.sum(axis=(0, 1))
+            ratios = (self.sources[movie].sum(axis=1, keepdims=True) / points)[..., None]
+            chance[movie] = ratios * smooth[:, :, None]
+            excess = (within - smooth) * outside
+            if self.convolution is None:
+                pairs[movie] -= ratios * excess[:, :, None]
+            else:
+                pairs[movie] -= ratios * np.tensordot(excess, self.convolution, (2, 1))
+        missing = np.maximum(unmerged - self.within.sum(axis=(0, 1, 2)), 0) * self.in_hole
+        emptiness = missing / (unmerged + 1e-100)
+        filled = self.rings.volumes * self.overlaps.mean(axis=0)
+        hole = hole_of(self.rings, missing, unmerged, filled) if missing.any() else None
+        return _Cleaned(pairs, chance, chance @ emptiness, hole)
 
     @cached_property
-    def _refits(self) -> dict[Fit, list[Fit]]:
-        return {}
+    def _chances(self) -> Matrix:
+        """By span, variance and ring. On a grid, part of the stage's shift stays in the steps."""
+        recording, frames, rings = self.recording, self.plan.frames, self.rings
+        shifts = shifts_of(recording, self.plan.path, frames.before, frames.after)
+        offsets = off_grid(shifts, recording.pitch)[:, self.window.axes] / self.window.reach
+        if not (rings.gridded.any() and offsets.any()):
+            return rings.chances(0 * offsets[:1])[None]
+        seen, spans = frames.after >= 0, range(len(frames.times))
+        each = [np.r_[offsets[seen & (frames.span == span)], 0 * offsets[:1]] for span in spans]
+        return np.array([rings.chances(part[: max(len(part) - 1, 1)]) for part in each])
 
-    def by_movie(self, fit: Fit) -> list[Fit]:
-        """The model of `fit`, with each movie's own parameters."""
-        if len(self.pairs) == 1:
-            return [fit]
-        known = self._refits
-        if fit not in known:
-            known[fit] = [refit(self.sample(np.array([k])), fit) for k in range(len(self.pairs))]
-        return list(known[fit])
+    @cached_property
+    def _reflected(self) -> Matrix:
+        return reflection(self.rings, self.rings.box)
 
-    def residuals(self, fit: Fit) -> Matrix:
-        """What is left when each movie that is large enough has its own parameters."""
-        seen = fit.sample.seen_again(fit.parameters).sum(axis=0)
-        large = np.flatnonzero(self.sources.sum(axis=(1, 2)) @ seen > _OWN_PARAMETERS)
-        residuals = fit.residuals.copy()
-        for movie in large:
-            residuals[movie] = self.by_movie(fit)[movie].residuals[0]
-        return residuals
+    @cached_property
+    def _outlined(self) -> list[Matrix]:
+        """`_chances` within the cells, and their derivatives by the logs of width and length."""
+        assert self.cell is not None
+        long, step = np.arange(len(self.cell)) == len(self.cell) - 1, 0.1
+        cells = [self.cell * np.exp(step * change) for change in (0, ~long, long)]
+        first, *others = (self._chances * reflection(self.rings, cell) for cell in cells)
+        return [first, *((other - first) / step for other in others)]
+
+    @cached_property
+    def edges(self) -> list[str]:
+        """The kinds of edge that are worth trying, the likeliest first."""
+        if not np.isfinite(self.boxes).any():
+            return ["periodic"]
+        if self.plan.edges == "open":
+            return ["open"]
+        kinds = ["walls", "open"] if self.plan.edges == "auto" else ["walls"]
+        if not (self.plan.enclosed or _is_enclosed(self.recording)):
+            kinds.reverse()
+        return kinds + ["outline"] * (self.cell is not None)
+
+    def samples(self) -> dict[str, PairCounts]:
+        """The counts under each of `edges`."""
+        return {edges: self.sample(edges) for edges in self.edges}
+
+    def sample(
+        self, edges: str, movies: Indices | slice = slice(None), periods: Matrix | None = None
+    ) -> PairCounts:
+        """The counts of some movies, or of the `periods` that are true by movie and period."""
+        *counts, hole = self._cleaned
+        pairs, chance, merged, sources = (each[movies] for each in (*counts, self.sources))
+        if self.weights is not None:
+            periods = self.weights[movies] * (1 if periods is None else periods)
+        if periods is not None:
+            pairs, chance, merged, sources = (
+                (each.T * periods.T).T for each in (pairs, chance, merged, sources)
+            )
+        known, frames = self.plan.known, self.plan.frames
+        worth = np.minimum(_UNSHARED * frames.lags.min() / frames.lags, 1)
+        pairs, chance, merged, sources = (
+            pairs * worth[:, None],
+            chance * worth[:, None],
+            merged * worth,
+            sources * worth,
+        )
+        weights = sources.sum(axis=(1, 2, 3)) + 1e-9
+        staying = np.average(self.overlaps[movies], axis=0, weights=weights)
+        tables, by_sides, widest = self._chances * staying, (), WIDEST
+        if edges == "walls":
+            sides = np.median(self.boxes[movies], axis=0)
+            alike = (
+                np.abs(np.log(np.minimum(sides, 1e9) / np.minimum(self.rings.box, 1e9))) < _ALIKE
+            )
+            factors = self._reflected if alike.all() else reflection(self.rings, sides)
+            tables, staying = self._chances * factors, np.ones(len(staying))
+        if edges == "outline" and self.cell is not None:
+            (tables, *by_sides), staying = self._outlined, np.ones(len(staying))
+            widest = min(WIDEST, self.cell.min() ** 2)
+        if known.focal_depth:
+            known = known._replace(focal_depth=known.focal_depth / self.window.reach)
+        lags, (abrupt, smooth, most) = frames.lags / self.recording.step, self.plan.leverage
+        kept = 1 - np.minimum(abrupt + lags * smooth, most)
+        geometry = hole, self.rings, tables, tuple(by_sides), staying, widest
+        clock = frames.times, lags, kept
+        return PairCounts(pairs, sources, chance, merged, *geometry, *clock, known, self.fleeting)
+
+    def count(self, clouds: tuple[Indices, Indices, Indices]) -> tuple[Matrix, Matrix]:
+        """The pairs between other clouds (before, after, span) on these rings, and the sources."""
+        plan = self.plan
+        found = tally(self.recording, clouds, plan.path, self.window, plan.patches, 1, plan.client)
+        sources = found.sources.reshape(*plan.patches.shape, -1)
+        return _on_rings(self.rings, plan.patches, found.pairs), sources
 
 
-def count_pairs(recording: Recording, plan: Plan, window: Window, stride: int = 1) -> Survey:
+def count_pairs(
+    recording: Recording, plan: CountingPlan, window: CountingWindow, stride: int = 1
+) -> Survey:
     """Count the pairs at each lag and within frames, from every `stride`th source."""
-    frames, blocks = plan.frames, Blocks.of(recording, int(plan.frames.lags.max()))
-    clouds = np.arange(len(recording.sizes))
-    later = tally(recording, frames[:3], plan.path, window, blocks, stride)
-    within = tally(recording, (clouds, clouds, 0 * clouds), plan.path, window, blocks, stride)
-
+    clouds, patches = np.arange(len(recording.sizes)), plan.patches
+    later, within = (
+        tally(recording, each, plan.path, window, patches, stride, plan.client)
+        for each in (plan.frames[:3], (clouds, clouds, 0 * clouds))
+    )
     boxes = np.array([_box(recording, part, window) for part in recording.by_movie]) / window.reach
     rings = Rings(EDGES, recording.pitch[window.axes] / window.reach, np.median(boxes, axis=0))
-    first = int(np.searchsorted(np.cumsum(later.pairs.sum(axis=(0, 1))), _FIRST_RING))
+    fewest = max(_FIRST_RING, _FINEST * within.sources.sum())
+    first = int(np.searchsorted(np.cumsum(later.pairs.sum(axis=(0, 1))), fewest))
     rings = replace(rings, edges=np.r_[0, EDGES[min(first, len(EDGES) - 8) + 1 :]])
-    rings = replace(rings, edges=np.r_[0, rings.edges[1:][rings.volumes > 0]])
-
-    seen, spans = frames.after >= 0, range(len(frames.times))
-    shifts = shifts_of(recording, plan.path, frames.before, frames.after)
-    offsets = off_grid(shifts, recording.pitch)[:, window.axes] / window.reach
-    if rings.gridded.any() and offsets.any():
-        each = [np.r_[offsets[seen & (frames.span == span)], 0 * offsets[:1]] for span in spans]
-        chances = np.array([rings.chances(part[: max(len(part) - 1, 1)]) for part in each])
-    else:
-        chances = np.repeat(rings.chances(0 * offsets[:1])[None], len(spans), axis=0)
-    same_frame = on_rings(rings, blocks, within.pairs[:, 0])
+    if not rings.volumes.all():
+        rings = replace(rings, edges=np.r_[0, rings.edges[1:][rings.volumes > 0]])
     return Survey(
+        recording,
         plan,
         window,
         rings,
         boxes,
-        chances,
-        on_rings(rings, blocks, later.pairs),
-        later.sources.reshape(*blocks.shape, -1),
-        same_frame,
-        within.sources.reshape(blocks.shape),
-        same_frame,
-        np.tile(np.eye(len(rings.radii)), (len(spans), 1, 1)),
-        recording.linked,
-        float(np.median(np.diff(recording.movie_starts))),
-        plan.edges == "walls"
-        or (plan.edges == "auto" and (plan.enclosed or _is_enclosed(recording))),
+        _on_rings(rings, patches, later.pairs),
+        later.sources.reshape(*patches.shape, -1),
+        _on_rings(rings, patches, within.pairs[:, 0]),
+        within.sources.reshape(patches.shape),
     )
 
 
-def on_rings(rings: Rings, blocks: Blocks, counts: Matrix) -> Matrix:
+def _on_rings(rings: Rings, patches: PatchLabels, counts: Matrix) -> Matrix:
     """Counts on `EDGES`, merged into the rings and split by movie, period and tile."""
     merged = np.add.reduceat(counts, np.searchsorted(EDGES, rings.edges[:-1]), axis=-1)
-    return merged.reshape(*blocks.shape, *merged.shape[1:])
+    return merged.reshape(*patches.shape, *merged.shape[1:])
 
 
-def _box(recording: Recording, part: slice, window: Window) -> Vector:
+def _box(recording: Recording, part: slice, window: CountingWindow) -> Vector:
     """The sides of the box that a movie fills, turned to fit a slanting cell."""
     points, pitch = recording.points[part][:, window.axes], recording.pitch[window.axes]
     periodic, sides = recording.field.periodic[window.axes], np.ptp(points, axis=0) + pitch

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.runs import offsets_of, owners
-from unpaired.displacement.rounding import grid_cells
-from unpaired.geometry.field import Field
+from unpaired.geometry.field import FieldOfView
+from unpaired.geometry.grids import grid_cells
 
 _NEVER_EMPTY = 6  # points; beside frames this full, an absent frame was not recorded
 _TIME_TOLERANCE = 0.05  # durations within this share of each other are fitted as one
@@ -29,6 +29,19 @@ class FramePairs(NamedTuple):
     span: Indices
     lags: Indices
     times: Vector
+
+    def joined(self, later: "FramePairs") -> "FramePairs":
+        """These spans, and then those of `later`."""
+        later = later._replace(span=later.span + len(self.lags))
+        return FramePairs(*map(np.concatenate, zip(self, later, strict=True)))
+
+
+class Clouds(NamedTuple):
+    """All that a search for pairs needs of a recording."""
+
+    points: Matrix
+    offsets: Indices
+    field: FieldOfView
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +66,11 @@ class Recording:
     step: int
     step_time: float
     pitch: Vector
-    field: Field
+    field: FieldOfView
     linked: bool
 
     @classmethod
-    def of(cls, table: pd.DataFrame, points: Matrix, field: Field) -> "Recording":
+    def of(cls, table: pd.DataFrame, points: Matrix, field: FieldOfView) -> "Recording":
         """From the columns frame, time, and movie and series, which count from 0."""
         frames, series = (table[name].to_numpy(np.int64) for name in ("frame", "series"))
         order = np.lexsort((points[:, 0], frames, series))
@@ -80,6 +93,11 @@ class Recording:
         offsets, linked = np.r_[starts, len(points)], bool(series.max() > movie.max())
         clock = movie, frames, times / step_time, step, step_time
         return cls(points, offsets, series[starts], instant, *clock, pitch, field, linked)
+
+    @property
+    def clouds(self) -> Clouds:
+        """The points, by cloud."""
+        return Clouds(self.points, self.offsets, self.field)
 
     @cached_property
     def sizes(self) -> Indices:
@@ -121,6 +139,8 @@ class Recording:
                 later = np.interp(instants[self.instant[before]] + lag, instants, self.times)
                 times = later - self.times[self.instant[before]]
                 parts.append((before, np.where(found, after, -1)[before], lag + 0 * before, times))
+        if not parts:
+            return FramePairs(*np.zeros((4, 0), np.int64), np.zeros(0))
         before, after, lag, times = map(np.concatenate, zip(*parts, strict=True))
         tolerance = _TIME_TOLERANCE
         while True:

@@ -5,22 +5,24 @@ Lengths are in units of the reach.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
-from scipy.special import gammainc
+from scipy.special import gammainc, ndtr
 
-from unpaired._types import Matrix, Vector
-from unpaired.displacement.rounding import rounded_normal
+from unpaired._types import Indices, Matrix, Vector
+from unpaired.geometry.grids import rounded_normal
 
 _LOG_STEP = 0.15  # cubic interpolation is then good to 1e-5
-VARIANCES = np.exp(np.arange(-200, 6) * _LOG_STEP)
+VARIANCES = np.exp(np.arange(-200, 30) * _LOG_STEP)
 """The variances on one axis for which chances are tabulated."""
 
 _BALLS = (1.0, 2.0, np.pi, 4 * np.pi / 3)
 _EXACT_PITCHES = 12  # further out, a Gaussian is flat across a cell of the grid
 _MOST_NODES = 300_000
 _FINE = 6  # an axis whose grid is this much finer than another's counts as continuous
+_NODES, _ANGLE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_ANGLES = np.pi / 4 * (_NODES + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +52,12 @@ class Rings:
 
     def overlap(self, box: Vector) -> Vector:
         """The chance that a step in each ring stays in a box, as far as continuous axes go."""
-        return _overlap(self.radii, np.where(self.gridded, np.inf, box))
+        return box_overlap(self.radii, np.where(self.gridded, np.inf, box))
 
     @cached_property
     def volumes(self) -> Vector:
         """Each ring's volume. On a grid, that of its nodes times their chance to be in the box."""
-        volumes, pitch = self._plain_volumes * self._grid_overlap, self.pitch[self.gridded]
+        volumes, pitch = self._plain_volumes * self.grid_overlap, self.pitch[self.gridded]
         if len(pitch):
             radius = min(1.0, (_MOST_NODES * pitch.prod()) ** (1 / len(pitch)))
             ends = self.edges[self.edges <= radius**2]
@@ -66,11 +68,17 @@ class Rings:
             volumes[: len(ends) - 1] = np.diff(within) * pitch.prod()
         return np.maximum(volumes, 0)
 
+    def gaussian(self, variances: Matrix) -> Matrix:
+        """By ring, along a new last axis, the chance of a step off any grid."""
+        scaled = self.edges / (2 * variances[..., None])
+        if len(self.pitch) == 2:
+            return -np.diff(np.expm1(-scaled))
+        return np.diff(gammainc(len(self.pitch) / 2, scaled))
+
     def chances(self, offsets: Matrix) -> Matrix:
         """By variance and ring. On a grid, steps have a mean drawn from the rows of `offsets`."""
         dimension, pitch = len(self.pitch), self.pitch[self.gridded]
-        rounded = VARIANCES[:, None] + (pitch @ pitch) / (6 * dimension)
-        chances = np.diff(gammainc(dimension / 2, self.edges / (2 * rounded)))
+        chances = self.gaussian(VARIANCES + (pitch @ pitch) / (6 * dimension))
         if not len(pitch):
             return chances
         chances *= self.volumes / self._plain_volumes
@@ -94,18 +102,14 @@ class Rings:
         chances[:, : len(ends) - 1] = np.diff(within)
         return np.maximum(chances, 0)
 
-    @cached_property
-    def beyond(self) -> Vector:
-        """By variance, the chance of a step past the last ring."""
-        return 1 - gammainc(len(self.pitch) / 2, self.edges[-1] / (2 * VARIANCES))
-
     @property
     def _plain_volumes(self) -> Vector:
         return _BALLS[len(self.pitch)] * np.diff(self.edges ** (len(self.pitch) / 2))
 
     @property
-    def _grid_overlap(self) -> Vector:
-        return _overlap(self.radii, np.where(self.gridded, self.box, np.inf))
+    def grid_overlap(self) -> Vector:
+        """The part of the chance to stay in the box that `chances` and `volumes` hold already."""
+        return box_overlap(self.radii, np.where(self.gridded, self.box, np.inf))
 
     def _nodes(
         self, radius: float, weigh: Callable[[int, Vector], Matrix]
@@ -124,28 +128,61 @@ class Rings:
         return total[order[starts]], np.add.reduceat(product[:, order], starts, axis=1)
 
 
-def interpolate(tables: Matrix, variances: Matrix) -> Matrix:
-    """Chances from `tables` (span, variance, ring) at `variances` (..., span), by cubics."""
-    place = np.log((variances.clip(0, VARIANCES[-3]) + VARIANCES[1]) / VARIANCES[0]) / _LOG_STEP
+def cubic_weights(variances: Matrix) -> tuple[Indices, list[Matrix]]:
+    """For each variance, the first of four rows of `VARIANCES`, and their weights in a cubic."""
+    place = np.log((variances.clip(0, VARIANCES[-4]) + VARIANCES[1]) / VARIANCES[0]) / _LOG_STEP
     whole = np.maximum(place.astype(np.int64), 1)
-    t = (place - whole)[..., None]
-    a, b, c, d = (tables[np.arange(len(tables)), whole + k] for k in (-1, 0, 1, 2))
-    cubic = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
-    return np.maximum(cubic, 0)
+    t = place - whole
+    bend = t * (t - 1) / 2
+    a, d = bend * (1 - t), bend * t
+    c = t + a - 2 * d
+    return whole - 1, [a, 1 - a - c - d, c, d]
 
 
-def _overlap(radii: Vector, box: Vector) -> Vector:
-    """The share of a box that a step of each length keeps inside, averaged over directions."""
-    box = np.sort(box)
-    if len(box) == 1:
-        directions, weights = np.ones((1, 1)), np.ones(1)
-    else:  # directions crowd towards the plane of the wide axes, as only those fit in a thin box
-        even = (np.arange(48) + 0.5) / 48
-        first = even**2 if len(box) == 3 else np.sin(np.pi / 2 * even**2)
-        angles = (np.arange(8) + 0.5) * np.pi / 16 if len(box) == 3 else np.zeros(1)
-        rest = np.sqrt(1 - first**2)[:, None]
-        parts = np.broadcast_arrays(first[:, None], rest * np.cos(angles), rest * np.sin(angles))
-        directions = np.stack(parts[: len(box)], axis=-1).reshape(-1, len(box))
-        weights = np.repeat(even, len(angles))
-    kept = np.maximum(1 - radii[:, None, None] * directions / box, 0).prod(axis=2)
-    return np.maximum(kept @ weights / weights.sum(), 1e-6)
+def interpolate(tables: Matrix, variances: Matrix) -> Matrix:
+    """Chances from `tables` (span, variance, ring) at `variances` (..., span)."""
+    first, weights = cubic_weights(variances)
+    rows = (w[..., None] * tables[np.arange(len(tables)), first + k] for k, w in enumerate(weights))
+    return np.maximum(sum(rows), 0)
+
+
+def shifted_chances(edges: Vector, shifts: Matrix, variances: Matrix, dimension: int) -> Matrix:
+    """By ring, along a new last axis, the chance of a Gaussian step whose mean is `shifts` long.
+
+    This is the noncentral χ law: a normal step along the mean, summed over the length across it.
+    """
+    sigmas = np.sqrt(variances)[..., None]
+    radii, shifts = np.sqrt(edges[1:]) / sigmas, shifts[..., None] / sigmas
+    if dimension == 1:
+        return np.diff(ndtr(radii - shifts) - ndtr(-radii - shifts), prepend=0)
+    across = np.minimum(radii, 4.5)[..., None] * np.sin(_ANGLES)
+    weights = (
+        _ANGLE_WEIGHTS * np.cos(_ANGLES) * np.exp(-(across**2) / 2) * across ** (dimension - 2)
+    )
+    along, shifts = np.sqrt(radii[..., None] ** 2 - across**2), shifts[..., None]
+    within = (weights * (ndtr(along - shifts) - ndtr(-along - shifts))).sum(-1) / weights.sum(-1)
+    narrow = 2 * ndtr(radii) - 1 if dimension == 2 else -np.expm1(-(radii**2) / 2)
+    return np.diff(within * narrow, prepend=0)
+
+
+@cache
+def directions(dimension: int) -> tuple[Matrix, Vector]:
+    """Unit vectors of one orthant, and their shares. They crowd where the first axis is short."""
+    if dimension == 1:
+        return np.ones((1, 1)), np.ones(1)
+    nodes, weights = np.polynomial.legendre.leggauss(16 if dimension == 2 else 10)
+    even = (nodes + 1) / 2
+    first = even**2 if dimension == 3 else np.sin(np.pi / 2 * even**2)
+    angles = (np.arange(4) + 0.5) * np.pi / 8 if dimension == 3 else np.zeros(1)
+    rest = np.sqrt(1 - first**2)[:, None]
+    parts = np.broadcast_arrays(first[:, None], rest * np.cos(angles), rest * np.sin(angles))
+    shares = np.repeat(even * weights, len(angles))
+    return np.stack(parts[:dimension], axis=-1).reshape(-1, dimension), shares / shares.sum()
+
+
+def box_overlap(radii: Vector, boxes: Matrix) -> Matrix:
+    """The share of each box that a step of each length keeps inside, averaged over directions."""
+    units, shares = directions(boxes.shape[-1])
+    sides = np.sort(boxes)[..., None, None, :]
+    kept = np.maximum(1 - radii[:, None, None] * units / sides, 0).prod(axis=-1)
+    return np.maximum(kept @ shares, 1e-6)

@@ -1,18 +1,22 @@
 """Counting close pairs by distance. All fits work on these counts, and never see a point."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unpaired._types import Indices, Matrix, Vector
+from unpaired._workers import run_jobs
 from unpaired.data.batches import assemble
 from unpaired.data.runs import owners, ranges
-from unpaired.diffusion.counting.recording import Recording
+from unpaired.diffusion.counting.recording import Clouds, Recording
 from unpaired.geometry.close_pairs import find_pairs
+from unpaired.inference.patches import Patches
 
 _SOURCES_AT_ONCE = 8000
+_POINTS_IN_A_JOB = 20_000  # or more; smaller movies share a job
 _OCTAVES = 36  # of the squared distance
 
 EDGES = np.r_[0, np.outer(2.0 ** np.arange(-_OCTAVES, 0), [1, 1.5]).ravel(), 1]
@@ -21,7 +25,7 @@ EDGES = np.r_[0, np.outer(2.0 ** np.arange(-_OCTAVES, 0), [1, 1.5]).ravel(), 1]
 _FIRST_RING = int(EDGES[1:2].view(np.int64)[0] >> 51) - 1
 
 
-class Window(NamedTuple):
+class CountingWindow(NamedTuple):
     """Which steps count: those within `reach` over `axes`, and within `gates` on the others."""
 
     axes: Indices
@@ -29,7 +33,7 @@ class Window(NamedTuple):
     gates: Vector
 
 
-class Close(NamedTuple):
+class ClosePairs(NamedTuple):
     """Close pairs. Each belongs to a `row` of `sources` and of their `frame_pairs`."""
 
     sources: Indices
@@ -48,27 +52,28 @@ def off_grid(shifts: Matrix, pitch: Vector) -> Matrix:
     return (shifts - pitch * np.rint(shifts / np.where(pitch > 0, pitch, 1))) * (pitch > 0)
 
 
-def close_pairs(
-    recording: Recording,
+def steps_between(
+    clouds: Clouds,
     before: Indices,
     after: Indices,
     shifts: Matrix,
     radii: Vector,
     stride: int = 1,
-) -> Iterator[Close]:
+) -> Iterator[ClosePairs]:
     """Steps less `shifts`, over `radii`, that fall in the unit ball; from every `stride`th point.
 
     A point is never paired with itself.
     """
-    field, offsets, sizes = recording.field, recording.offsets, recording.sizes
+    points, offsets, field = clouds
+    sizes = np.diff(offsets)
     field = replace(field, low=field.low / radii, size=field.size / radii)
     cuts = np.flatnonzero(np.diff(np.cumsum(sizes[before]) // (_SOURCES_AT_ONCE * stride))) + 1
     for part in np.split(np.arange(len(before)), cuts) if len(before) else []:
         counts = sizes[before[part]], sizes[after[part]]
         sources = ranges(offsets[before[part]], counts[0])
         targets = ranges(offsets[after[part]], counts[1])
-        starts = recording.points[sources] / radii
-        ends = (recording.points[targets] - np.repeat(shifts[part], counts[1], axis=0)) / radii
+        starts = points[sources] / radii
+        ends = (points[targets] - np.repeat(shifts[part], counts[1], axis=0)) / radii
         batches = assemble(starts, counts[0], ends, counts[1], part, part, 1)
         chosen, frame_pairs = np.flatnonzero(sources % stride == 0), part[owners(counts[0])]
         pieces = min(len(chosen) // (2 * _SOURCES_AT_ONCE) + 1, 16)
@@ -77,49 +82,28 @@ def close_pairs(
             if before[part[0]] == after[part[0]]:
                 others = sources[row] != targets[target]
                 row, steps = row[others], steps.compress(others, axis=0)
-            yield Close(sources, frame_pairs, row, steps)
+            yield ClosePairs(sources, frame_pairs, row, steps)
 
 
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    """Each movie cut into periods and tiles, whose differences give the sampling error."""
+class PatchLabels(NamedTuple):
+    """The patch of each point, and the numbers of movies, periods and tiles."""
 
-    label: Indices  # of each point
-    shape: tuple[int, int, int]  # movies, periods, tiles
-
-    @classmethod
-    def of(cls, recording: Recording, longest_lag: int) -> "Blocks":
-        """Blocks hold about equal numbers of points, and periods last two lags or more."""
-        movies, dimension = len(recording.by_movie), recording.points.shape[1]
-        side = 5 if movies <= 8 else 3 if movies <= 100 else 2
-        length = np.median(np.diff(recording.movie_starts)) * recording.step
-        periods = int(np.clip(length // (2 * longest_lag), 1, max(32 // movies, 6 - side)))
-        label = np.empty(len(recording.points), np.int64)
-        wide = np.argsort(-recording.field.size, kind="stable")[[0, min(1, dimension - 1)]]
-        for movie, part in enumerate(recording.by_movie):
-            points, instant = recording.points[part], recording.instant[recording.cloud[part]]
-            counts = np.bincount(instant - instant.min())
-            period = ((np.cumsum(counts) - counts) * periods // len(points))[
-                instant - instant.min()
-            ]
-            tile = _quantile(points[:, wide[0]], side) * side
-            for strip in range(0, side**2, side):
-                inside = np.flatnonzero(tile == strip)
-                tile[inside] += _quantile(points[inside, wide[1]], side)
-            label[part] = (movie * periods + period) * side**2 + tile
-        return cls(label, (movies, periods, side**2))
-
-    def __len__(self) -> int:
-        return int(np.prod(self.shape))
+    label: Indices
+    shape: tuple[int, int, int]
 
 
-def _quantile(values: Vector, count: int) -> Indices:
-    cuts = np.sort(values)[np.arange(1, count) * len(values) // count] if len(values) else values
-    return np.searchsorted(cuts, values, side="right")
+def cut_patches(recording: Recording, longest_lag: int) -> PatchLabels:
+    """Periods last two lags or more. Every movie has several, so that they can be compared."""
+    movies, instant = len(recording.by_movie), recording.instant[recording.cloud]
+    tiles = 25 if movies <= 8 else 9 if movies <= 100 else 4
+    where = recording.points, recording.frames[instant], recording.movie[instant]
+    wanted = movies * tiles * max(16 // movies, 4)
+    patches = Patches.of(*where, wanted=wanted, shortest=2 * longest_lag, tiles=tiles)
+    return PatchLabels(patches.label(*where), patches.shape)
 
 
 class Tally(NamedTuple):
-    """Pairs by block, span and ring, and the sources behind them by block and span."""
+    """Pairs by patch, span and ring, and the sources behind them by patch and span."""
 
     pairs: Matrix
     sources: Matrix
@@ -129,31 +113,65 @@ def tally(
     recording: Recording,
     clouds: tuple[Indices, Indices, Indices],
     path: Matrix,
-    window: Window,
-    blocks: Blocks,
+    window: CountingWindow,
+    patches: PatchLabels,
     stride: int = 1,
+    client: Any = None,
 ) -> Tally:
-    """Count the pairs between the `clouds` (before, after, span), with the stage's path undone."""
-    before, after, span = clouds
-    spans, rings, sizes = int(span.max()) + 1, len(EDGES) - 1, recording.sizes[before]
-    everyone = ranges(recording.offsets[before], sizes)
-    places = (blocks.label[everyone] * spans + np.repeat(span, sizes))[everyone % stride == 0]
-    sources = np.bincount(places, minlength=len(blocks) * spans)
+    """Count the pairs between the `clouds` (before, after, span), with the stage's path undone.
 
-    before, after, span = (part[after >= 0] for part in clouds)
+    Each job counts whole movies, on a thread or on a worker of the Dask `client`.
+    """
+    before, after, span = clouds
+    spans, (movies, periods, tiles) = int(span.max(initial=0)) + 1, patches.shape
     shifts = shifts_of(recording, path, before, after)
     shifts -= off_grid(shifts, recording.pitch)
+    starts = np.array([part.start for part in recording.by_movie])
+    firsts = np.flatnonzero(np.diff(starts // _POINTS_IN_A_JOB, prepend=-1))
+    ends = np.searchsorted(recording.offsets, np.r_[starts[firsts], len(recording.points)])
+    jobs = []
+    for first, count, low, high in zip(
+        firsts, np.diff(np.r_[firsts, movies]), ends, ends[1:], strict=False
+    ):
+        offsets, own = recording.offsets[low : high + 1], (before >= low) & (before < high)
+        rows = slice(offsets[0], offsets[-1])
+        part = Clouds(recording.points[rows], offsets - offsets[0], recording.field)
+        labels = patches.label[rows] - first * periods * tiles
+        pairs = before[own] - low, after[own] - low, span[own], shifts[own]
+        shape = count * periods * tiles, spans
+        jobs.append(partial(_count, part, labels, *pairs, window, shape, stride))
+    found = run_jobs(jobs, client) if client or len(jobs) > 1 else [jobs[0]()]
+    return Tally(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _count(
+    clouds: Clouds,
+    labels: Indices,
+    before: Indices,
+    after: Indices,
+    span: Indices,
+    shifts: Matrix,
+    window: CountingWindow,
+    shape: tuple[int, int],
+    stride: int,
+) -> Tally:
+    spans, rings, sizes = shape[1], len(EDGES) - 1, np.diff(clouds.offsets)[before]
+    everyone = ranges(clouds.offsets[before], sizes)
+    places = (labels[everyone] * spans + np.repeat(span, sizes))[everyone % stride == 0]
+    sources = np.bincount(places, minlength=shape[0] * spans)
+
+    before, after, span, shifts = (part[after >= 0] for part in (before, after, span, shifts))
     gated = np.setdiff1d(np.arange(len(window.gates)), window.axes)
     slack, radii = np.sqrt(1 + len(gated)), window.gates.copy()  # the ball must hold the gates
     radii[window.axes] = window.reach
     pairs = np.zeros(len(sources) * rings)
-    for close in close_pairs(recording, before, after, shifts, slack * radii, stride):
+    for close in steps_between(clouds, before, after, shifts, slack * radii, stride):
         row, steps = close.row, close.steps
         if len(gated):
             inside = (np.abs(steps[:, gated]) * slack < 1).all(axis=1)
             inside &= np.square(steps[:, window.axes] * slack).sum(axis=1) < 1
             row, steps = row[inside], steps[inside][:, window.axes] * slack
         ring = (np.einsum("ij,ij->i", steps, steps).view(np.int64) >> 51) - _FIRST_RING
-        places = (blocks.label[close.sources] * spans + span[close.frame_pairs]) * rings
+        places = (labels[close.sources] * spans + span[close.frame_pairs]) * rings
         pairs += np.bincount(places[row] + ring.clip(0, rings - 1), minlength=len(pairs))
-    return Tally(pairs.reshape(-1, spans, rings), sources.reshape(-1, spans).astype(float))
+    return Tally(pairs.reshape(*shape, rings), sources.reshape(shape).astype(float))

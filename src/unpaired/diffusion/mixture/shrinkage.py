@@ -9,22 +9,23 @@ plain estimate wherever the data are decisive. Intervals do not use it.
 import numpy as np
 
 from unpaired._types import Vector
-from unpaired.diffusion.mixture.model import DECAY, FLOOR, Fit
+from unpaired.diffusion.mixture.fit import MixtureFit
+from unpaired.diffusion.mixture.model import AMPLITUDES, DECAY, FLOOR
 
 _SMALLEST = 1e-3  # of a quantity's natural scale; all smaller values are alike
 _NEGATIVE = 0.15  # prior density below 0, where blur or a wrong kind of edge can put an estimate
 
 
-def shrunk(fit: Fit) -> Vector:
+def shrunk(fit: MixtureFit) -> Vector:
     """The posterior mean of the parameters, with the likelihood taken as normal."""
     sample, parameters = fit.sample, fit.parameters.copy()
     pulls = np.zeros((fit.residuals[..., 0].size, len(parameters)))
     pulls[:, fit.free] = fit.residuals.reshape(len(pulls), -1) @ fit.response.T
     covariance = np.cov(pulls.T) * len(pulls)
     floor, decay, missed = np.zeros((3, len(parameters)))
-    floor[FLOOR] = 1 / max(sample.variances(parameters).min(), 1e-12)
+    floor[FLOOR] = 1 / max(fit.variances.min(), 1e-12)
     decay[DECAY] = sample.times.min()
-    sample.split(missed)[2][:] = -1.0 * (sample.known.paired_fraction is None)
+    missed[AMPLITUDES] = -1.0 * (sample.known.paired_fraction is None)
     unblurred = _NEGATIVE if sample.known.exposure is None else _NEGATIVE / 100
     for row, offset, negative in (
         (decay, 0, _NEGATIVE),
@@ -39,9 +40,7 @@ def shrunk(fit: Fit) -> Vector:
             mean, left = (0.0, 0.0) if at_bound else _posterior(value, np.sqrt(variance), negative)
             parameters += leaning * (mean - value) / variance
             covariance -= np.outer(leaning, leaning) * (1 - min(left / variance, 1)) / variance
-    for part in sample.split(parameters)[1:]:
-        part[:] = np.maximum(part, 0)
-    return parameters
+    return np.clip(parameters, *fit.bounds.T)
 
 
 def _posterior(value: float, error: float, negative: float) -> tuple[float, float]:

@@ -6,103 +6,125 @@ from scipy.optimize import nnls
 
 from unpaired._types import Matrix, Vector
 from unpaired.diffusion.counting.rings import VARIANCES
-from unpaired.diffusion.mixture.model import DECAY, FLOOR, SHARED, WIDEST, Fit, Sample
+from unpaired.diffusion.mixture import model as at
+from unpaired.diffusion.mixture.counts import Gaussians, PairCounts
+from unpaired.diffusion.mixture.fit import MixtureFit
+from unpaired.diffusion.mixture.model import MOST_POPULATIONS, WIDEST
+from unpaired.diffusion.mixture.uncertainty import errors_of
 
 _PER_DECADE = 10
-_ABOVE = 4  # steps past the fastest population; any faster would have made a population of its own
+_ABOVE = 2  # steps past the fastest population; any faster would have made a population of its own
 _BLUR = 0.9  # steps of the grid; no movie resolves coefficients that are closer
-_RESAMPLES = 40
+_RESAMPLES = 20
 _VAGUEST = 0.05  # the standard error of a share, past which faster coefficients are left out
 
 
-def starts(sample: Sample, most: int) -> list[Vector]:
-    """Parameters to start from for 1 to `most` populations, or none if no pairs are in excess.
+def starts(sample: PairCounts) -> list[Vector]:
+    """Parameters to start from for one population, for two and so on; none if nothing pairs.
 
     They are the peaks of the best spectrum over a coarse grid of floors and decays.
     """
     (pairs, _, chance), first = sample.totals, sample.times.min()
     root = 1 / np.sqrt(np.maximum(pairs, chance) + sample.cushion)
-    grid = WIDEST / 2.0 ** np.arange(40)
-    visible = sample.tables[0, np.searchsorted(VARIANCES, grid), 0] < 0.99
+    grid = WIDEST / 2.0 ** np.arange(1, 40)
+    visible = sample.tables[0, np.searchsorted(VARIANCES, grid), 0] < 0.95
     grid = np.r_[grid[visible], 0]  # finer variances all fill the first ring
-    shared = np.array([0, (sample.known.exposure or 0) / 3, 1, 0])
-    target, best = _beyond_chance(pairs, chance, root), None
+    target = _beyond_chance(pairs, chance, root)
 
     def trial(floor: float, decay: float) -> tuple[float, Vector, Vector, Vector, Vector]:
-        at, rates = shared.copy(), grid[(grid > floor / 16) | (grid == 0)] / first
-        at[[FLOOR, DECAY]] = floor, decay
-        columns = _beyond_chance(_columns(sample, at, rates), chance, root)
+        shared, rates = sample.blank(), grid[(grid > floor / 16) | (grid == 0)] / first
+        shared[[at.FLOOR, at.DECAY]] = floor, decay
+        columns = _beyond_chance(_columns(sample, shared, rates, 0.3), chance, root)
         amplitudes, norm = _nonnegative(columns, target)
-        return norm, at, rates, amplitudes, amplitudes * np.linalg.norm(columns, axis=1)
+        return norm, shared, rates, amplitudes, amplitudes * np.linalg.norm(columns, axis=1)
 
-    decays = np.array([0, 0.15, 0.4, 0.9]) / np.median(sample.times) * 2
+    decays = np.array([0, 0.15, 0.4, 0.9, 1.8]) / np.median(sample.times) * 2
     if sample.distinct_times == 1:
         best = trial(0, 0)
     else:
         best = min((trial(floor, decays[1]) for floor in grid), key=lambda found: found[0])
-        best = min((trial(best[1][FLOOR], decay) for decay in decays), key=lambda found: found[0])
+        best = min((trial(best[1][at.FLOOR], each) for each in decays), key=lambda found: found[0])
     _, shared, rates, amplitudes, strengths = best
-    used, floor = strengths > 0, shared[FLOOR] + VARIANCES[1]
-    peaks = np.column_stack([np.log(floor + rates * first), amplitudes, strengths**2])[used]
+    used, floor = strengths > 0, shared[at.FLOOR] + VARIANCES[1]
+    peaks = np.column_stack([np.log(floor + rates * first), amplitudes, strengths**2])[used][::-1]
     found: list[Vector] = []
-    while len(peaks):
-        if len(peaks) <= most:
-            rates = np.maximum(np.exp(peaks[:, 0]) - floor, 0) / first
-            found.insert(0, np.r_[shared, np.ones(len(sample.times)), rates, peaks[:, 1]])
+    while count := len(peaks):
+        if count <= MOST_POPULATIONS:
+            found.insert(0, start := shared.copy())
+            start[at.RATES][:count] = np.maximum(np.exp(peaks[:, 0]) - floor, 0) / first
+            start[at.AMPLITUDES][:count] = peaks[:, 1]
         peaks = _merged(peaks)
     return found
 
 
-def with_one_more(fit: Fit) -> Vector:
+def one_more(fit: MixtureFit, rates: Vector) -> tuple[Vector, Vector]:
+    """The amplitude that a further free population would get at each rate, and its error."""
+    return amplitudes_of(fit, _fitted_columns(fit, rates).reshape(len(rates), -1))
+
+
+def amplitudes_of(fit: MixtureFit, columns: Matrix) -> tuple[Vector, Vector]:
+    """The multiple of each row of pairs that one scoring step would add, and its error."""
+    contrasts = fit.unabsorbed(columns * fit.weights)
+    norms = np.maximum(np.sum(contrasts * columns, axis=1), 0) + 1e-6
+    excess = contrasts @ (fit.sample.totals[0] - fit.expected).ravel()
+    return excess / norms, (errors_of(fit, fit.residuals, contrasts) + 1e-3) / norms
+
+
+def with_one_more(fit: MixtureFit) -> Vector:
     """The fit's parameters, with a faint population where the residuals most ask for one."""
-    sample, weights = fit.sample, fit.weights
-    levels, rates, amplitudes = sample.split(fit.parameters)
-    shared, grid = (
-        fit.parameters[:SHARED].copy(),
-        WIDEST / 2.0 ** np.arange(36) / sample.times.min(),
-    )
-    shared[FLOOR] = max(shared[FLOOR], 0)
-    columns = _columns(sample, shared, grid).reshape(len(grid), -1)
-    contrasts = fit.unabsorbed(columns * weights)
-    scores = contrasts @ (sample.totals[0] - fit.expected).ravel()
-    norms = np.square(contrasts) @ (1 / weights) + 1
-    best = np.argmax(scores / np.sqrt(norms))
-    faint = np.clip(scores[best] / norms[best], 1e-3, 0.2 * amplitudes.sum())
-    return np.r_[shared, levels, rates, grid[best], amplitudes, faint]
+    grid, start = WIDEST / 2.0 ** np.arange(1, 30) / fit.sample.times.min(), fit.parameters.copy()
+    amplitudes, errors = one_more(fit, grid)
+    best, most = np.argmax(amplitudes / errors), 0.2 * start[at.AMPLITUDES].sum()
+    start[at.RATES][fit.populations] = grid[best]
+    start[at.AMPLITUDES][fit.populations] = np.clip(amplitudes[best], 1e-3, most)
+    return start
 
 
-def spectrum(fit: Fit, seed: int | None) -> tuple[Vector, Vector]:
-    """Rates and their shares, at the fit's error, blur and bleaching. The first takes all slower.
+def spectrum(fit: MixtureFit, rates: Vector, seed: int | None) -> tuple[Vector, Vector]:
+    """Rates and their shares, whatever the populations. The first takes all slower ones.
 
-    One non-negative fit is a few spikes. The mean over resamples of the blocks is as wide as the
-    data leave each of them.
+    What the fit explains otherwise than by free diffusion at its `rates` is first taken out of the
+    counts. One non-negative fit is a few spikes. The mean over resamples of the patches is as wide
+    as the data leave each of them.
     """
-    sample, shared, last = fit.sample, fit.parameters[:SHARED], fit.sample.times.max()
-    _, rates, amplitudes = sample.split(fit.parameters)
+    sample, last, shared = fit.sample, fit.sample.times.max(), fit.parameters.copy()
+    amplitudes, shared[at.EXPONENT] = fit.model.amplitudes(fit.parameters), 1
+    if sample.known.paired_fraction:
+        amplitudes = sample.known.paired_fraction * fit.model.shares(fit.parameters)
     chance, root = sample.totals[2], np.sqrt(fit.weights).reshape(fit.expected.shape)
-    variances = np.maximum(sample.variances(fit.parameters).max(axis=1) / last, VARIANCES[1])
-    centre = max(rates[-1], variances[-1] / 30)
-    below = np.ceil(_PER_DECADE * np.log10(100 * centre / variances[0]))
+    variances = np.maximum(rates + shared[at.FLOOR] / last, VARIANCES[1])
+    centre = max(rates.max(), variances.max() / 30)
+    below = np.ceil(_PER_DECADE * np.log10(100 * centre / variances.min()))
     grid = centre * 10 ** (np.arange(-min(below, 6 * _PER_DECADE), _ABOVE + 1) / _PER_DECADE)
-    columns = _beyond_chance(_columns(sample, shared, grid), chance, root)
+    columns = _fitted_columns(fit, np.r_[grid, rates], shared)
+    free = sample.totals[0] - fit.expected + np.tensordot(amplitudes, columns[len(grid) :], 1)
+    columns = _beyond_chance(columns[: len(grid)], chance, root)
     clear = np.linalg.norm(columns, axis=1) * amplitudes.sum() * _VAGUEST > 1
-    keep = (grid < 1.6 * centre) | (clear & (grid * sample.times.min() < WIDEST))
-    columns = columns[np.logical_and.accumulate(keep)]
+    keep = (grid < 1.3 * centre) | (clear & (grid * sample.times.min() < WIDEST))
+    # The same least squares, in as many rows as there are columns.
+    basis, columns = np.linalg.qr(columns[np.logical_and.accumulate(keep)].T)
 
     left = fit.residuals.reshape(-1, root.size)
     signs = np.random.default_rng(seed).choice([-1, 1], (_RESAMPLES, len(left)))
     noise = (signs @ (left - left.mean(axis=0))).reshape(-1, *root.shape)
-    targets = _beyond_chance(sample.totals[0] + np.r_[noise, -noise] / np.sqrt(2), chance, root)
-    shares = np.sum([_nonnegative(columns, target)[0] for target in targets], axis=0)
-    shares = np.r_[shares, 0, 0]
+    targets = _beyond_chance(free + np.r_[noise, -noise] / np.sqrt(2), chance, root) @ basis
+    shares = np.sum([_nonnegative(columns.T, target)[0] for target in targets], axis=0)
+    shares = np.r_[shares, 0, 0] + 1e-100
     shares[1:] = gaussian_filter1d(shares[1:], _BLUR, radius=2)
     return grid[0] * 10 ** (np.arange(len(shares)) / _PER_DECADE), shares / shares.sum()
 
 
-def _columns(sample: Sample, shared: Vector, rates: Vector) -> Matrix:
-    """The pairs from a unit amplitude at each rate, by span and ring."""
-    parameters = np.r_[shared, np.ones(len(sample.times)), rates, np.ones(len(rates))]
-    return sample.by_population(parameters) * sample.totals[1][:, None]
+def _fitted_columns(fit: MixtureFit, rates: Vector, shared: Vector | None = None) -> Matrix:
+    near = sum(map(fit.sample.near, fit.steps))
+    return _columns(fit.sample, fit.parameters if shared is None else shared, rates, near)
+
+
+def _columns(sample: PairCounts, shared: Vector, rates: Vector, near: Matrix | float) -> Matrix:
+    """The pairs from a free population of unit amplitude at each rate, by span and ring."""
+    batch = np.tile(shared, (len(rates), 1))
+    variances = sample.free_steps(batch, rates[:, None])
+    steps = Gaussians(variances, sample.surviving(batch, variances))
+    return sample.summed(*sample.on_rings(batch, steps, np.atleast_2d(near)))
 
 
 def _beyond_chance(counts: Matrix, chance: Matrix, root: Matrix) -> Matrix:

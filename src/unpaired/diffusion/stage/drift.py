@@ -6,12 +6,12 @@ import numpy as np
 
 from unpaired._types import Matrix, Vector
 from unpaired.diffusion.counting.recording import FramePairs, Recording
-from unpaired.diffusion.counting.tally import Window, close_pairs
-from unpaired.diffusion.mixture.model import Fit, Known
-from unpaired.diffusion.mixture.selection import choose
+from unpaired.diffusion.counting.tally import CountingWindow, PatchLabels, steps_between
+from unpaired.diffusion.mixture.fit import MixtureFit
+from unpaired.diffusion.mixture.selection import closest_mixture
 from unpaired.diffusion.stage.smoothing import smooth_steps
 from unpaired.diffusion.stage.voting import NEIGHBOURS, find_jumps
-from unpaired.diffusion.survey import Plan, count_pairs
+from unpaired.diffusion.survey import CountingPlan, count_pairs
 
 _PILOT_PAIRS = 500_000
 _ROUNDS = 10
@@ -26,8 +26,8 @@ class Drift(NamedTuple):
     Attributes:
         path: the stage's place at each instant, from 0 in each movie.
         error: half the width of the 95% interval of its end, in the movie that is least sure.
-        leverage: how much of a step's own variance went into the abrupt and the smooth part.
-        per_frame: the pairs behind a typical frame's estimate.
+        leverage: the share of a step's own variance that went into the path: into its abrupt
+            part, into its smooth part for each frame of the lag, and at most.
         spread: the standard deviation of the fastest steps over `time`; infinite if nothing pairs.
         lopsided: whether steps look longer on some axis.
         flowing: whether the path is that of most particles, which move past the slowest.
@@ -36,16 +36,10 @@ class Drift(NamedTuple):
     path: Matrix
     error: float
     leverage: Vector
-    per_frame: float
     spread: float
     time: float
     lopsided: bool
     flowing: bool = False
-
-    def kept(self, steps: Vector) -> Vector:
-        """The share of the variance over so many steps that is left once the path is removed."""
-        taken = np.minimum(self.leverage[0] + steps * self.leverage[1], 1 / max(self.per_frame, 2))
-        return 1 - taken
 
 
 class _Pulls(NamedTuple):
@@ -60,7 +54,7 @@ class _Pulls(NamedTuple):
     lopsided: bool
 
 
-def estimate_drift(recording: Recording) -> Drift:
+def estimate_drift(recording: Recording, patches: PatchLabels) -> Drift:
     """Alternate between the law of the steps and their mean in each frame, until both settle."""
     frames, reach = recording.pair([recording.step]), recording.radius_of(NEIGHBOURS)
     steps = np.zeros((len(recording.frames), recording.points.shape[1]))  # from each instant
@@ -68,9 +62,9 @@ def estimate_drift(recording: Recording) -> Drift:
     sources = np.bincount(recording.instant, recording.sizes)
     abrupt, votes = np.zeros(len(recording.by_movie), bool), 0
     evenly, fresh = False, True
-    found = Drift(steps.copy(), 0.0, np.zeros(2), 1.0, np.inf, 1.0, False)
+    found = Drift(steps.copy(), 0.0, np.zeros(3), np.inf, 1.0, False)
     for _ in range(_ROUNDS):
-        pilot = _pilot(recording, frames, _path(recording, steps), reach)
+        pilot = _pilot(recording, CountingPlan(frames, patches, _path(recording, steps)), reach)
         pulls = _pulls(recording, frames, steps, pilot, reach, evenly) if pilot else None
         if votes < 3 and not recording.linked:
             sureness = pulls.sureness if pulls else None
@@ -84,16 +78,16 @@ def estimate_drift(recording: Recording) -> Drift:
             break
         if fresh:  # until a drift is removed, places may differ just in when they are seen
             pulls, fresh = pulls._replace(disagreement=np.ones(len(abrupt))), False
-        slowest = reach * np.sqrt(max(pilot.sample.variances(pilot.parameters).min(), 0))
+        slowest = reach * np.sqrt(max(pilot.variances.min(), 0))
         abrupt |= _move_together(recording, pulls) & (slowest < _CRAMPED * _widths(recording))
         before, (steps, used) = steps, _improved(recording, steps, pulls, abrupt, durations)
         seen = pilot.own.sum() / pilot.sample.totals[1].sum()
-        spread = reach * np.sqrt(max(pilot.sample.variances(pilot.parameters).max(), 0))
+        spread = reach * np.sqrt(max(pilot.variances.max(), 0))
+        taken = used / (steps.shape[1] * seen * sources[durations > 0].sum() + 1)
         found = Drift(
             _path(recording, steps),
             _error(recording, steps, pulls),
-            used / (steps.shape[1] * seen * sources[durations > 0].sum() + 1),
-            seen * float(sources @ sources / sources.sum()),
+            np.r_[taken, 1 / max(seen * float(sources @ sources / sources.sum()), 2)],
             float(np.hypot(spread, recording.pitch.max() / 2)),
             float(frames.times.max()),
             pulls.lopsided,
@@ -124,10 +118,10 @@ def _improved(
 
 
 def _most_flow_past(
-    recording: Recording, frames: FramePairs, steps: Matrix, pilot: Fit, reach: float
+    recording: Recording, frames: FramePairs, steps: Matrix, pilot: MixtureFit, reach: float
 ) -> bool:
     """Slow particles fix the drift best. But a few may be stuck, while a flow carries the rest."""
-    seen = pilot.sample.seen_again(pilot.parameters).sum(axis=1)
+    seen = pilot.seen.sum(axis=1)
     if seen[0] > seen.sum() / 2:
         return False
     pulls, starts = _pulls(recording, frames, steps, pilot, reach, True), recording.movie_starts
@@ -146,36 +140,41 @@ def _error(recording: Recording, steps: Matrix, pulls: _Pulls) -> float:
     return float((2 * np.diff(recording.movie_starts)[moving] / np.sqrt(precision)).max(initial=0))
 
 
-def _pilot(recording: Recording, frames: FramePairs, path: Matrix, reach: float) -> Fit | None:
+def _pilot(recording: Recording, plan: CountingPlan, reach: float) -> MixtureFit | None:
     """A mixture that describes the steps between consecutive frames."""
-    plan = Plan(frames, path, np.ones(len(frames.times)), Known(0.0, None, None), "auto", False)
-    window = Window(np.arange(path.shape[1]), reach, np.zeros(path.shape[1]))
+    dimension = plan.path.shape[1]
+    window = CountingWindow(np.arange(dimension), reach, np.zeros(dimension))
     stride = int(recording.sizes @ np.minimum(recording.sizes, NEIGHBOURS)) // _PILOT_PAIRS + 1
-    choice = choose(count_pairs(recording, plan, window, stride).sample())
-    return choice and choice.fit
+    survey = count_pairs(recording, plan._replace(edges="open"), window, stride)
+    return closest_mixture(survey.sample(survey.edges[0]), survey.edges[0])
 
 
 def _pulls(
-    recording: Recording, frames: FramePairs, steps: Matrix, pilot: Fit, reach: float, evenly: bool
+    recording: Recording,
+    frames: FramePairs,
+    steps: Matrix,
+    pilot: MixtureFit,
+    reach: float,
+    evenly: bool,
 ) -> _Pulls:
     """With `evenly`, slow particles count no more than typical ones."""
     sample, (count, dimension) = pilot.sample, steps.shape
-    variances = np.maximum(sample.variances(pilot.parameters), 1e-12) * reach**2
+    variances = np.maximum(pilot.variances, 1e-12) * reach**2
     if evenly:
-        seen = np.cumsum(sample.seen_again(pilot.parameters).sum(axis=1))
+        seen = np.cumsum(pilot.seen.sum(axis=1))
         variances = np.maximum(variances, variances[np.searchsorted(seen, seen[-1] / 2)])
     radius = min(reach, 4.5 * np.sqrt(variances.max() + recording.pitch.max() ** 2 / 4))
     variances = (variances + np.mean(recording.pitch**2) / 4) / radius**2
-    heights = sample.seen_again(pilot.parameters) / (2 * np.pi * variances) ** (dimension / 2)
+    heights = pilot.seen / (2 * np.pi * variances) ** (dimension / 2)
     # Near 0, the background's density is about twice its mean over a window as wide as the field.
-    chance = (pilot.expected - pilot.own).sum(axis=1) / np.maximum(sample.totals[1], 1)
+    chance = (pilot.expected - pilot.own).sum(axis=1).clip(0) / np.maximum(sample.totals[1], 1)
     background = (chance + 1e-3) * (radius / reach) ** dimension / (1.5, 2.3, 3.0)[dimension - 1]
 
     before, after, span = (part[frames.after >= 0] for part in frames[:3])
     instants, sums = recording.instant[before], np.zeros((2 * dimension + 3, count))
     tilt, radii = np.zeros((3, dimension)), np.full(dimension, radius)
     field, places = recording.field, np.zeros((2 * dimension, len(recording.by_movie) * _PLACES**2))
-    for close in close_pairs(recording, before, after, steps[instants], radii):
+    for close in steps_between(recording.clouds, before, after, steps[instants], radii):
         pair, moves = close.frame_pairs[close.row], close.steps.T
         kind, squares = span[pair], np.einsum("ij,ij->j", moves, moves)
         own, stiffness = np.zeros((2, len(pair)))

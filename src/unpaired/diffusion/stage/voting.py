@@ -4,13 +4,14 @@ import numpy as np
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.diffusion.counting.recording import FramePairs, Recording
-from unpaired.diffusion.counting.tally import close_pairs
+from unpaired.diffusion.counting.tally import steps_between
+from unpaired.geometry.voting import vote_for_shifts
 
 NEIGHBOURS = 80
 """Pairs are sought among this many, which allows steps of about two mean spacings."""
 
 _VOTE_PAIRS = 1_500_000
-_DECISIVE = 14.0  # minus the log of the chance of a false vote
+_SURPRISING = 14.0  # minus the log of the chance of a false vote
 _FEWEST_VOTERS = 4
 _SPOT_CHECKS = 4  # frames
 
@@ -54,28 +55,13 @@ def _vote(
 ) -> Matrix:
     """For each group of frames, the middle of the most telling cell of steps, if that is off 0."""
     count, dimension = len(recording.frames), shifts.shape[1]
-    sizes = recording.sizes[before]
+    sizes, radii = recording.sizes[before], np.full(dimension, reach)
     stride = int(sizes @ np.minimum(sizes, NEIGHBOURS)) // _VOTE_PAIRS + 1
-    found = list(close_pairs(recording, before, after, shifts, np.full(dimension, reach), stride))
-    best, centres = np.full(count, _DECISIVE), np.zeros((count, dimension))
+    found = list(steps_between(recording.clouds, before, after, shifts, radii, stride))
     if not found:
-        return centres
+        return np.zeros((count, dimension))
     group = np.concatenate([groups[close.frame_pairs[close.row]] for close in found])
-    moves, totals = np.concatenate([close.steps for close in found]), np.bincount(group)
-    for level in range(1, 9):
-        cell = np.maximum(0.6 * 0.5**level, 2 * recording.pitch / reach)
-        cells = np.rint(moves / cell + 0.37 * (level % 2)).astype(np.int64) + 512
-        keys = (group << 30) + cells @ 1024 ** np.arange(dimension)
-        keys, inverse, votes = np.unique(keys, return_inverse=True, return_counts=True)
-        owner = keys >> 30
-        expected = totals[owner] * cell.prod()  # a few times the mean, as steps crowd about 0
-        surprise = votes * np.log(votes / expected) - votes + expected + np.log(cell.prod())
-        surprise[(votes < _FEWEST_VOTERS) | (votes < expected)] = 0
-        order = np.lexsort((surprise, owner))
-        top = order[np.r_[np.diff(owner[order]) != 0, True]] if len(order) else order
-        top = top[surprise[top] > best[owner[top]]]
-        means = np.column_stack([np.bincount(inverse, axis)[top] for axis in moves.T])
-        means = means / votes[top, None]
-        best[owner[top]] = surprise[top]
-        centres[owner[top]] = reach * means * (np.abs(means) > cell).any(axis=1, keepdims=True)
-    return centres
+    moves = reach * np.concatenate([close.steps for close in found])
+    votes = vote_for_shifts(moves, reach, group, count, recording.pitch)
+    clear = (votes.surprises > _SURPRISING) & (np.abs(votes.shifts) > votes.widths).any(axis=1)
+    return votes.shifts * clear[:, None]

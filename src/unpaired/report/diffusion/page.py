@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from unpaired.diffusion.result import Diffusion, details_of
-from unpaired.displacement.estimates import p_text, quantities_of, quantity
+from unpaired.inference.estimates import p_text, quantities_of, quantity
 from unpaired.report.diffusion import plots
-from unpaired.report.diffusion.finding import as_text, population_table, units_of
+from unpaired.report.diffusion.finding import as_text, population_table, switching_table, units_of
 from unpaired.report.page import Page, highlight_estimate
 from unpaired.report.style import new_figure
 
@@ -18,6 +18,7 @@ def fill_diffusion_page(page: Page, result: Diffusion) -> None:
     _highlights(page, result)
     if not result.populations.empty:
         _populations(page, result)
+        _agreement(page, result)
         _fit(page, result)
         _instrument(page, result)
     page.section("The steps at each lag")
@@ -33,8 +34,16 @@ def _highlights(page: Page, result: Diffusion) -> None:
             own = quantity(row.coefficient, row.coefficient_low, row.coefficient_high)
             highlight_estimate(page, f"D of {row.share:.0%}", own, unit)
     highlight_estimate(page, "Localization error", found["localization_error"], length)
-    if found["half_life"].high < np.inf:
+    if found["half_life"].high < np.inf and not details_of(result).optics.time_lapse:
         highlight_estimate(page, "Half-life", found["half_life"], time)
+    for row in result.populations.to_dict("records"):
+        speed = length and time and f"{length}/{time}"
+        for name, kind, own in (("radius", "confined", length), ("speed", "directed", speed)):
+            if row["kind"] == kind:
+                ends = quantity(row[name], row[f"{name}_low"], row[f"{name}_high"])
+                highlight_estimate(page, name.capitalize(), ends, own)
+    if found["residence_time"].high < np.inf:
+        highlight_estimate(page, "Residence time", found["residence_time"], time)
     if result.anomalous:
         highlight_estimate(page, "Anomalous exponent", found["exponent"], None)
 
@@ -49,6 +58,8 @@ def _populations(page: Page, result: Diffusion) -> None:
         "A broad range of coefficients shows as several populations.",
     )
     page.table(population_table(result), "Estimates with 95% intervals.")
+    if len(result.switching):
+        page.table(switching_table(result), "The rates of switching between them.")
     if len(result.axes):
         page.table(as_text(result.axes, result), "Each axis alone.")
     if len(result.movies) > 1:
@@ -61,6 +72,15 @@ def _populations(page: Page, result: Diffusion) -> None:
     if len(result.conditions):
         page.section("Conditions", "Intervals include the spread between a condition's movies.")
         _groups(page, result.conditions, result)
+
+
+def _agreement(page: Page, result: Diffusion) -> None:
+    if len(result.agreement):
+        page.section(
+            "Halves of the frames", "Each half is fitted alone, with the same populations."
+        )
+        verdicts = result.agreement["agree"].map({True: "yes", False: "no"})
+        _groups(page, result.agreement.assign(agree=verdicts), result)
 
 
 def _groups(page: Page, table: pd.DataFrame, result: Diffusion) -> None:
@@ -96,6 +116,9 @@ def _fit(page: Page, result: Diffusion) -> None:
 
 
 def _instrument(page: Page, result: Diffusion) -> None:
+    if len(result.frozen):
+        page.section("Hot pixels and frozen spots")
+        page.table(result.frozen, "Each recurs at exactly one place, and was left out.")
     page.section("Spreading and bleaching")
     figure, (left, right) = new_figure(2)
     plots.plot_msd(result, left)

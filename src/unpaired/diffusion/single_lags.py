@@ -8,19 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from unpaired._advice import Option, advice
 from unpaired._errors import warn
 from unpaired._progress import Progress, silent
 from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.diffusion.counting.recording import Recording
 from unpaired.diffusion.counting.tally import shifts_of
-from unpaired.diffusion.mixture.model import Fit
+from unpaired.diffusion.mixture.fit import MixtureFit
+from unpaired.diffusion.mixture.model import FLOOR
 from unpaired.diffusion.mixture.uncertainty import margins
 from unpaired.diffusion.survey import Survey
-from unpaired.displacement.estimates import quantity
 from unpaired.displacement.fitting import fit_law
 from unpaired.displacement.law import DisplacementLaw
 from unpaired.geometry.spaces import Box, Space
+from unpaired.inference.estimates import quantity
 
 
 class SingleLags(NamedTuple):
@@ -63,9 +65,13 @@ class SingleLags(NamedTuple):
         for (early, first), (late, second) in pairwise(laws.items()):
             if second.interval("msd")[1] < first.interval("msd")[0] / 2:
                 warn(
-                    f"fitted on their own, steps are much shorter at lag {late} than at lag "
-                    f"{early}, so those laws follow different particles, such as stuck ones. Fix "
-                    "the share that is seen again, as in paired_fraction=1."
+                    advice(
+                        f"fitted on their own, steps are much shorter at lag {late} than at lag "
+                        f"{early}, so those laws follow different particles, such as stuck ones. "
+                        "Fix the share that is seen again, as in ",
+                        Option("paired_fraction", 1),
+                        ".",
+                    )
                 )
         return laws
 
@@ -79,17 +85,17 @@ class SingleLags(NamedTuple):
 
 
 def mixture_laws(
-    recording: Recording, survey: Survey, fit: Fit, spans: pd.DataFrame
+    survey: Survey, fit: MixtureFit, spans: pd.DataFrame, lags: list[int]
 ) -> dict[int, DisplacementLaw]:
     """The populations of `fit` at each lag, scaled to that lag's own row of `spans`.
 
     One lag alone cannot tell several populations apart as well, and takes far longer to try.
     """
-    frames, laws = survey.plan.frames, {}
+    recording, frames, laws = survey.recording, survey.plan.frames, {}
     dimension, seen = len(survey.window.axes), frames.after >= 0
     shifts = shifts_of(recording, survey.plan.path, frames.before[seen], frames.after[seen])
-    edges = "walls" if survey.shaped else survey.edges
-    for lag in np.unique(frames.lags).tolist():
+    edges = fit.model.edges.replace("outline", "walls")
+    for lag in lags:
         sources = fit.sample.totals[1] * (frames.lags == lag)
         row = spans.T @ (sources / sources.sum())
         msd, paired = (row[[name, f"{name}_low", f"{name}_high"]] for name in ("msd", "seen"))
@@ -121,11 +127,13 @@ def mixture_laws(
     return laws
 
 
-def _components(fit: Fit, sources: Vector, parameters: Matrix) -> Matrix:
-    """Each population's σ, then its share of the pairs, over the spans with these sources."""
-    seen = fit.sample.seen_again(parameters) @ sources
-    variances = np.maximum(fit.sample.variances(parameters) @ sources / sources.sum(), 0)
-    return np.c_[np.sqrt(variances), seen / (seen.sum(axis=1, keepdims=True) + 1e-300)]
+def _components(fit: MixtureFit, sources: Vector, parameters: Matrix) -> Matrix:
+    """The σ of each part of the motion, then its share, over the spans with these sources."""
+    parts = fit.sample.motion(fit.model, parameters)
+    seen = np.column_stack([part.weights.sum(axis=2) @ sources for part in parts]) + 1e-300
+    sums = np.column_stack([(part.weights * part.variances).sum(2) @ sources for part in parts])
+    variances = np.maximum(parameters[:, [FLOOR]] + sums / seen, 0)
+    return np.c_[np.sqrt(variances), seen / seen.sum(axis=1, keepdims=True)]
 
 
 def _density(drift: Vector, shares: Vector, sigmas: Vector, steps: Matrix) -> Vector:
@@ -136,18 +144,21 @@ def _density(drift: Vector, shares: Vector, sigmas: Vector, steps: Matrix) -> Ve
 
 def _background_width(survey: Survey) -> float:
     """The distance at which an uneven background has fallen to half, if it does."""
-    crowding = np.mean([found.crowding for found in survey.backgrounds], axis=0)
-    return float(survey.rings.radii[crowding < 0.5].min(initial=np.inf) * survey.window.reach)
+    shapes = np.array([found.shape for found in survey.backgrounds])
+    crowding = np.mean(shapes / (survey.rings.volumes * survey.overlaps), axis=0)
+    return float(
+        survey.rings.radii[crowding < crowding[0] / 2].min(initial=np.inf) * survey.window.reach
+    )
 
 
-def _profile(survey: Survey, fit: Fit, sources: Vector) -> pd.DataFrame:
+def _profile(survey: Survey, fit: MixtureFit, sources: Vector) -> pd.DataFrame:
     """Pairs for each source and volume, as `plot_displacements` shows them."""
     reach, chosen = survey.window.reach, sources > 0
     volumes = sources.sum() * survey.rings.volumes * reach ** len(survey.window.axes)
     observed, fitted, own = (
         a[chosen].sum(0) for a in (fit.sample.totals[0], fit.expected, fit.own)
     )
-    counts = {"observed": observed, "error": np.sqrt(fitted), "chance": fitted - own}
+    counts = {"observed": observed, "error": np.sqrt(fitted.clip(0)), "chance": fitted - own}
     table = pd.DataFrame(counts | {"fitted": fitted}).div(volumes, axis=0)
     shown = np.cumsum(own) - own < 0.999 * own.sum()
     return table.assign(radius=reach * survey.rings.radii)[shown]

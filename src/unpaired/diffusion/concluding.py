@@ -1,0 +1,145 @@
+"""From counted pairs to a conclusion: an explanation, and its estimates with all their doubt."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from unpaired._types import Vector
+from unpaired.diffusion import cautions
+from unpaired.diffusion.estimates import (
+    MixtureEstimates,
+    ModelUnits,
+    apparent_rates,
+    estimate,
+    exponent_of,
+    molecules_per_spot,
+)
+from unpaired.diffusion.limits import Visibility, visibility, with_hidden
+from unpaired.diffusion.mixture.fit import MixtureFit
+from unpaired.diffusion.mixture.misfit import FitTest, check_fit
+from unpaired.diffusion.mixture.selection import Selection, choose, is_paired, toggled, with_count
+from unpaired.diffusion.mixture.spectrum import spectrum
+from unpaired.diffusion.parts import (
+    FrameSplit,
+    each_movie,
+    movies_agree,
+    own_residuals,
+    split_frames,
+    within_movies,
+)
+from unpaired.diffusion.survey import Survey
+from unpaired.inference.estimates import quantity
+from unpaired.inference.rivals import spanning
+
+
+@dataclass
+class MixtureConclusion:
+    """What `conclude` found. Without a `fit`, nothing pairs.
+
+    Attributes:
+        movies: each movie's fit, or None where nothing pairs, and `by_movie` their estimates.
+        averaged: whether estimates are means over the movies, which a pooled fit would misjudge.
+        spectrum: rates, and their shares.
+        ties: the other stories that the lags do not rule out.
+        warnings: the misfit, if any, comes first.
+    """
+
+    found: MixtureEstimates
+    movies: list[MixtureFit | None]
+    by_movie: list[MixtureEstimates]
+    fit: MixtureFit | None = None
+    averaged: bool = False
+    movies_differ: bool = False
+    test: FitTest = field(default_factory=FitTest)
+    misfit: str | None = None
+    spectrum: tuple[Vector, Vector] = (np.zeros(0), np.zeros(0))
+    visible: Visibility | None = None
+    splits: list[FrameSplit] = field(default_factory=list)
+    ties: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def conclude(
+    survey: Survey, units: ModelUnits, count: int | None, seed: int | None
+) -> MixtureConclusion:
+    """Choose an explanation, with `count` populations if that is given, and check it."""
+    pooled, movies = choose(survey.samples()), len(survey.pairs)
+    if pooled is None:
+        nothing = estimate(None, units)
+        return MixtureConclusion(
+            nothing, [None] * movies, [nothing] * movies, warnings=[cautions.NO_PAIRING]
+        )
+    chosen, own = within_movies(survey, pooled)
+    counted = chosen.fit.populations
+    if count and count != counted:
+        chosen = Selection(with_count(pooled.fit, count))
+        own = each_movie(survey, chosen.fit)
+    fit, paired = chosen.fit, [each if is_paired(each) else None for each in own]
+
+    found = estimate(fit, units)
+    by_movie = [estimate(each, units) for each in paired] if movies > 1 else [found]
+    differ = not movies_agree(found.quantities["coefficient"], by_movie).agree
+    # One Gaussian for unlike movies leans towards the slow ones.
+    averaged = differ and all(paired) and fit.populations < max(pooled.fit.populations, 2)
+    found = estimate(fit, units, own) if averaged else found
+    found = found.spanning([estimate(rival, units) for rival in chosen.rivals])
+    if fit.sample.distinct_times > 2:
+        anomalous = fit if "anomalous" in fit.model.terms else toggled(fit, "anomalous").maximised()
+        found.quantities["exponent"] = exponent_of(anomalous)
+
+    test = check_fit(fit, own_residuals(fit, own))
+    if test.fault and counted > fit.populations:
+        test = test._replace(fault="populations")
+    elif test.fault and fit.sample.known.focal_depth:
+        freed = toggled(fit, "focus").maximised()
+        if not check_fit(freed, own_residuals(freed, each_movie(survey, freed))).fault:
+            test = test._replace(fault="depth")
+    said = [cautions.misfit_text(test)]
+    if "focus" in fit.model.terms:
+        said.append(cautions.focus_text(fit, units))
+    misfit = next(filter(None, said), None)
+    motion = cautions.other_motion(fit, found, survey.boxes)
+    said.append(motion or ("blur" in fit.model.terms and cautions.blur_text(fit)) or None)
+    said += cautions.doubts(fit, len(set(survey.plan.frames.lags)))
+    ties = list(cautions.ties(chosen, units, survey.recording.step))[:2]
+    said += [text for text, serious in ties if serious]
+
+    mean = found.quantities["coefficient"]
+    splits = split_frames(survey, fit, mean, units)
+    said += [cautions.split_text(split) for split in splits if not split.agreement.agree][:1]
+    verdicts = [split.agreement for split in splits]
+    verdicts += [each for each in [movies_agree(mean, by_movie)] if each.outside]
+    grid, shares = _spectrum(pooled.fit, seed)
+    means = [each.widened for each in verdicts]
+    if not count and fit.populations > 1:  # the spectrum is the rival with any number of them
+        means.append(quantity(*[grid @ shares * units.coefficient] * 3))
+    found.quantities["coefficient"] = spanning(mean, means)
+    visible = visibility(fit)
+    if visible.doubtful:
+        found = with_hidden(found, visible.room)
+        said.append(cautions.hidden_text(visible, units))
+
+    return MixtureConclusion(
+        found,
+        paired,
+        by_movie,
+        fit,
+        averaged,
+        differ,
+        test,
+        misfit,
+        (grid, shares),
+        visible,
+        splits,
+        [text for text, _ in ties],
+        list(filter(None, said)),
+    )
+
+
+def _spectrum(fit: MixtureFit, seed: int | None) -> tuple[Vector, Vector]:
+    """Like the populations' shares, it counts molecules and not spots."""
+    rates = apparent_rates(fit, fit.parameters)
+    grid, shares = spectrum(fit, rates, seed)
+    if fit.populations > 1:
+        shares[grid < rates[1] / 4] *= molecules_per_spot(fit, fit.parameters[None])
+    return grid, shares / shares.sum()

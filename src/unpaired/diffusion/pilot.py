@@ -1,0 +1,122 @@
+"""What a rough fit of the first lags decides: further lags, weights and the background."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unpaired._types import Matrix, Vector
+from unpaired.diffusion.counting.background import ring_convolution
+from unpaired.diffusion.mixture import model as at
+from unpaired.diffusion.mixture.fit import MixtureFit, started
+from unpaired.diffusion.mixture.model import Explanation
+from unpaired.diffusion.mixture.spectrum import starts
+from unpaired.diffusion.survey import Survey
+from unpaired.inference.rivals import DECISIVE
+
+_LONGEST, _LONGEST_IF_SLOW = 20, 100  # usual steps; drift and the like spoil longer lags
+_LAG_RATIO = 1.45  # closer lags hold nearly the same pairs
+_MORE_LAGS = 4
+_USEFUL = 2.0  # lifetimes, after which too few particles are left to tell much
+_GONE = 5.0  # lifetimes, after which hardly any is
+_PLENTY = 100_000  # unrelated pairs, which fix the background well enough
+_MOST_PASSES = 12  # over the movie, in search of them
+_ALIKE = 0.03  # of the background: a mismatch that is outweighed by having more pairs
+_FURTHEST = 0.3  # of a movie; frames at twice that distance wrap round to near ones
+
+
+def settle(survey: Survey, more_lags: bool = False) -> Survey:
+    """Complete a survey with what a rough fit says of the steps and the bleaching."""
+    recording, sample = survey.recording, survey.sample(survey.edges[0])
+    peaks = starts(sample)[:2]
+    if not peaks:
+        return survey
+    model = Explanation(("free",) * len(peaks), frozenset(), survey.edges[0])
+    rough, ends = started(sample, model, peaks[-1]).maximised(), recording.movie_starts
+    length = (
+        np.median(recording.frames[ends[1:] - 1] - recording.frames[ends[:-1]]) / recording.step
+    )
+    if more_lags and (lags := _further_lags(rough, length, recording.step)):
+        frames = recording.pair(lags)
+        if len(frames.lags):
+            pairs, sources = survey.count(frames[:3])
+            survey = replace(
+                survey,
+                plan=survey.plan._replace(frames=survey.plan.frames.joined(frames)),
+                pairs=np.concatenate([survey.pairs, pairs], axis=3),
+                sources=np.concatenate([survey.sources, sources], axis=3),
+            )
+    gone = _GONE / max(rough.parameters[at.DECAY], 1e-12) / length
+    if recording.linked:
+        return replace(survey, fleeting=bool(gone < _FURTHEST))
+    frames = survey.plan.frames
+    clock = {"times": frames.times, "lags": frames.lags / recording.step}
+    later = replace(rough, sample=replace(sample, **clock, sources=survey.sources))
+    laws = zip(later.variances.T, later.seen.T, strict=True)
+    convolution = np.array([ring_convolution(survey.rings, *law) for law in laws])
+    survey = replace(survey, convolution=convolution, weights=_weights(rough))
+    if gone > _FURTHEST:
+        return survey
+    floor, slowest = rough.parameters[at.FLOOR], rough.variances.min()
+    stuck = slowest if slowest < 2 * floor else 0.0
+    far = _far_pairs(survey, min(2 * gone, _FURTHEST))
+    excess = _excess(survey, far, stuck)
+    if excess.max(initial=0) > 1:  # particles return after all, as when they blink
+        return survey
+    if excess.min(initial=0) < -1:  # the cell moves, so only its frames show its background
+        return replace(survey, fleeting=True)
+    return replace(survey, fleeting=True, far=far, stuck=stuck)
+
+
+def _weights(rough: MixtureFit) -> Matrix:
+    """By movie and period, 1 / (1 + the chance pairs for each true one of the fastest particles).
+
+    That is the inverse of the variance which each point adds, so sparse frames count for more.
+    """
+    sample, first = rough.sample, rough.sample.times.argmin()
+    own = sample.own_pairs(rough.model, rough.parameters[None], rough.populations - 1)[0][0, first]
+    points = sample.sources[..., first].sum(axis=2) + 1e-9
+    chance = sample.chance[..., first, :].sum(axis=2) @ own / points / (own @ own + 1e-100)
+    weights = 1 / (1 + np.maximum(chance, 0))
+    # So scaled, a weighted count has about Poisson's variance.
+    return weights * ((weights * points).sum(1) / (weights**2 * points).sum(1))[:, None]
+
+
+def _further_lags(rough: MixtureFit, length: float, step: int) -> list[int]:
+    """Up to where particles are still there and still near. Very slow ones get longer lags."""
+    last, rates = rough.sample.lags.max(), rough.model.rates(rough.parameters) + 1e-100
+    beyond_error = 10 * rough.parameters[at.FLOOR] / rates.max()
+    longest = min(
+        np.clip(beyond_error, _LONGEST, _LONGEST_IF_SLOW),
+        _USEFUL / max(rough.parameters[at.DECAY], 1e-12),
+        at.WIDEST / 2 / rates.min(),
+        length / 4,
+    )
+    count = min(round(np.log(max(longest / last, 1)) / np.log(_LAG_RATIO)), _MORE_LAGS)
+    lags = np.unique(np.rint(np.geomspace(last, max(longest, last), count + 1)))
+    return [step * int(lag) for lag in lags[1:]]
+
+
+def _far_pairs(survey: Survey, share: float) -> Matrix:
+    """Pairs between clouds that are about this share of their movie apart, or a little more."""
+    recording = survey.recording
+    clouds, ends = np.arange(len(recording.sizes)), recording.movie_starts
+    first, count = ends[:-1][recording.movie], np.diff(ends)[recording.movie]
+    passes = int(np.clip(_PLENTY / (survey.within.sum() + len(recording.points)), 1, _MOST_PASSES))
+    shares = np.linspace(share, 1.6 * share, passes)[:, None]
+    after = (first + (clouds - first + np.ceil(shares * count).astype(np.int64)) % count).ravel()
+    before = np.tile(clouds, passes)
+    before, after = before[before != after], after[before != after]
+    return survey.count((before, after, 0 * after))[0][..., 0, :]
+
+
+def _excess(survey: Survey, far: Matrix, stuck: float) -> Vector:
+    """Up to each ring, the far pairs less those within frames, over a difference that would matter.
+
+    The hole is left out, and so are the steps of stuck particles.
+    """
+    used = ~survey.in_hole & (survey.rings.radii**2 > 25 * stuck)
+    if not used.any():
+        return np.zeros(0)
+    near, apart = (np.cumsum(each.sum(axis=(0, 1, 2))[used]) for each in (survey.within, far))
+    apart *= near[-1] / max(apart[-1], 1)
+    return (apart - near) / (2 * DECISIVE * np.sqrt(2 * apart + 2) + _ALIKE * near)

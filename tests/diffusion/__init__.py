@@ -1,0 +1,1 @@
+"""A package, so that benchmarks/diffusion.py does not hide it."""
