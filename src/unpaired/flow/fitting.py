@@ -18,7 +18,7 @@ from unpaired.flow.chart import chart_batches
 from unpaired.flow.coverage import Coverage
 from unpaired.flow.inputs import Input, take_points, units_of
 from unpaired.flow.law.alternatives import spanning
-from unpaired.flow.law.rounding import ROUNDED, unrounded
+from unpaired.flow.law.rounding import ROUNDED
 from unpaired.flow.law.search import estimate_law
 from unpaired.flow.motion import Motion
 from unpaired.flow.movie import Movie, frames_of
@@ -75,12 +75,11 @@ def fit_flow(
     frames = np.unique(frames_of(flat))
     with single_blas():
         found = estimate_law(movie, require_client(client), progress)
-        if found is not None and (blurred := unrounded(found[0])) is not None:
-            movie, found = blurred, estimate_law(blurred, client, progress)
-            given = given._replace(caveats=(*given.caveats, ROUNDED))
         if found is None:
             raise InputError(_no_motion(given))
         estimate, alternatives = found
+        if estimate.movie is not movie:
+            movie, given = estimate.movie, given._replace(caveats=(*given.caveats, ROUNDED))
         estimate.polish(progress)
         estimate.link(rng, progress)
         streams = spanning(estimate.streams(), alternatives)

@@ -132,7 +132,7 @@ def _refine(
         unknowns, width = finer.band_shape
         most = _WORK_A_SAMPLE * per_knot + _FREE_WORK / knots
         most = min(most * (10 if starved else 1), _MOST_WORK) if found else most / 10
-        if finer == lattice or unknowns > per_knot / 2 or unknowns * width**2 > most:
+        if finer == lattice or unknowns > per_knot or unknowns * width**2 > most:
             return best
         length = best.smoothness.length if found else 0.5 / max(finer.cells)
         trial = split.tune(smoothness._replace(lattice=finer, length=length))

@@ -31,7 +31,9 @@ def beats_chance(fit: LawFit, contest: Contest) -> bool:
         return True
     if len(movie.frames) < 4:
         # Halves of a few points prove nothing, so there a strong gain must do.
-        return (count < _FEW and fit.sure and fit.gain > _STRONG * count) or _beats_own_frame(fit, contest)
+        return (count < _FEW and fit.sure and fit.gain > _STRONG * count) or _beats_own_frame(
+            fit, contest
+        )
     # Rates that were fitted frame by frame would favour the true order, so both get the mean rates.
     odds = fit.odds(fit.turnover.averaged(movie))
     batches = np.arange(len(movie.frames))
@@ -40,7 +42,9 @@ def beats_chance(fit: LawFit, contest: Contest) -> bool:
         distant, forecasts, odds._replace(density=odds.density[targets])
     )
     chance = contest.totals(of_sources, np.bincount(targets, of_targets))
-    return _leads(contest, contest.totals(*_scores(movie, forecasts, odds)), _favoured(chance), cost)
+    return _leads(
+        contest, contest.totals(*_scores(movie, forecasts, odds)), _favoured(chance), cost
+    )
 
 
 def _beats_own_frame(fit: LawFit, contest: Contest) -> bool:

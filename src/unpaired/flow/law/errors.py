@@ -15,7 +15,7 @@ import pandas as pd
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.fields.smoothing import Layer, SplineField
 from unpaired.flow.fields.splines import Lattice
-from unpaired.flow.law.stream import Stream, StreamFit
+from unpaired.flow.law.stream import ORDERS, Stream, StreamFit
 from unpaired.flow.movie import Links, Movie
 from unpaired.geometry.grids import cell_keys
 from unpaired.inference.patches import totals_by
@@ -23,6 +23,7 @@ from unpaired.inference.patches import totals_by
 # The part of a spline's posterior variance that is bias, in a field as rough as its prior.
 # Errors may cancel along a track, but that part does not.
 _BIAS = 1 / 3
+_BIAS_IF_ROUGH = 1.0  # where the roughest prior on offer was chosen, the field may be rougher yet
 _LEAST_INFORMATION = 0.5
 _SAMPLE, _MOST_RESIDUALS = 5000, 15_000  # sources: for a median, and for a covariance of 1%
 _FINEST_CELL, _LEAST_PAIRS = 0.2, 50  # in spacings, and over all cells
@@ -62,11 +63,12 @@ def with_honest_errors(
     # Ambiguous links and heavy tails leave less information than the weights claim.
     information = np.clip(alone / (movie.dimension * weights.sum()), _LEAST_INFORMATION, 1)
 
-    def factor(patches: Indices) -> float:
+    def factor(patches: Indices, bias: float = _BIAS) -> float:
         noise = _summed_squares(scores, patches) / alone / information / overlap
-        return max(noise, _BIAS + (1 - _BIAS) * noise)
+        return max(noise, bias + (1 - _BIAS) * noise)
 
     layers, some = [], slice(None, None, len(rows) // _SAMPLE + 1)
+    rough = any(own.order < ORDERS["mean"] for own in filter(None, fitted.designs["mean"]))
     for layer in stream.mean.layers:
         precisions = (weights[rows] / forecast.variances[rows])[some]
         leverage = layer.variance(points[some], times[some]) * precisions
@@ -75,7 +77,8 @@ def with_honest_errors(
         patches = particles * len(layer.coefficients) + (times / layer.interval).astype(np.int64)
         for along, count in zip(lattice.locate(points).T[::-1], lattice.cells[::-1], strict=False):
             patches = patches * count + along.astype(np.int64)
-        layers.append(replace(layer, log_variances=layer.log_variances + np.log(factor(patches))))
+        scaled = layer.log_variances + np.log(factor(patches, _BIAS_IF_ROUGH if rough else _BIAS))
+        layers.append(replace(layer, log_variances=scaled))
     # An edge shifts the steps near it alike, and so does doubt about who took which target.
     inner = forecast.staying(movie.sources, movie.extent).prod(axis=0)[rows] > _CLEAR
     sure = np.bincount(links.sources, links.probabilities**2)[rows] > _SURE

@@ -41,6 +41,7 @@ _PATIENCE = 8  # steps like the last, which EM seldom outdoes in all that remain
 _SEARCH_COST = 10.0  # the log of the number of distinct steps among which a stream was sought
 _FEATURE_LINKS = 5000  # fill each bin of a histogram with hundreds
 _MOST_ROUNDS = 12  # of linking from last steps and neighbours
+_POLISH_STEPS, _POLISHED = 8, 0.003  # at most, and the rise of the variance at which they stop
 _ROUGH_SWEEPS, _FINE_SWEEPS = 15, 60  # of sampling: to fit the law, and to give probabilities
 
 
@@ -222,11 +223,14 @@ class LawFit:
 
     def polish(self, progress: Progress) -> None:
         """Where links are ambiguous, Bethe's likelihood favours short steps: go on by sampling."""
-        for step in range(0 if self.sure else 3):
-            progress("Sampling ambiguous links", step / 3)
+        for step in range(0 if self.sure else _POLISH_STEPS):
+            progress("Sampling ambiguous links", step / _POLISH_STEPS)
+            before = _variance(self.fits[self.main].forecast)
             self._pair(Sampling(_ROUGH_SWEEPS, step))
             self._maximise(("scale",) if step == 1 else ())
             self._weigh()
+            if step > 1 and _variance(self.fits[self.main].forecast) < before * (1 + _POLISHED):
+                break
 
     def link(self, rng: np.random.Generator, progress: Progress) -> None:
         """The final links, from neighbours and last steps too while that raises the likelihood.

@@ -16,6 +16,7 @@ from unpaired.flow.law.alternatives import Alternative
 from unpaired.flow.law.chance import beats_chance, stream_beats_chance
 from unpaired.flow.law.contest import Contest, share_in_common
 from unpaired.flow.law.estimation import LEAST_LINKS, LawFit
+from unpaired.flow.law.rounding import unrounded
 from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.starts import PATTERNS, PLAIN, Start, plain_assignment, starts_of
 from unpaired.flow.pairing.votes import shifted_links, stuck_links
@@ -36,7 +37,10 @@ _MOST_ROUNDS = 6  # of search among the points that are left
 def estimate_law(
     movie: Movie, client: Any = None, progress: Progress = silent, rough: bool = False
 ) -> tuple[LawFit, list[Alternative]] | None:
-    """The best law and the other motions that were fitted, or None if the frames seem unrelated."""
+    """The best law and the other motions that were fitted, or None if the frames seem unrelated.
+
+    If whole pixels trap the law, its movie is a copy with each point spread over its pixel.
+    """
     progress("Looking for motion", 0.0)
     most, contest = _ROUGH_STEPS if rough else _MOST_STEPS, Contest(movie)
     fits = _fit_starts(movie, client, rough, most)
@@ -46,6 +50,8 @@ def estimate_law(
     best.improve(most, progress, above=0.0)
     if best.merit < 0:
         return None
+    if not rough and (spread := unrounded(best)) is not None:
+        return estimate_law(spread, client, progress)
     aliases: list[tuple[LawFit, float]] = []
     if not rough:
         best, aliases = _among_aliases(best, contest, most)
@@ -63,6 +69,8 @@ def estimate_law(
     best = best if rough else _distinct(best, most)
     while not rough and (fewer := _merged(best, contest, most)) is not None:
         best = fewer
+    if not rough and (spread := unrounded(best)) is not None:
+        return estimate_law(spread, client, progress)
     if not beats_chance(best, contest):
         return None
     others = [fit for fit in fits if fit.merit > 0 and _differ(fit, best)]

@@ -22,8 +22,8 @@ _MOST_LEVERAGE = (
     0.6  # beyond it, leaving a link out would magnify the error of the tabulated variance
 )
 _MOST_DOUBT = 0.35  # of a spacing: where the mean is less certain, no link is sought yet
-_ORDERS = {"mean": 3, "scale": 2, "shape": 2, "share": 2}  # the derivative that is penalised
-FIELDS = tuple(_ORDERS)
+ORDERS = {"mean": 3, "scale": 2, "shape": 2, "share": 2}  # the derivative that is penalised
+FIELDS = tuple(ORDERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ def uniform_stream(movie: Movie, links: Links) -> StreamFit:
     stream, ones = Stream(*fields, SplineField(np.ones(1)), Tail()), np.ones(count)
     means = np.tile(mean, (count, 1))
     forecast = Forecast(ones, means, stream.whitening[None], variance * ones, 0 * ones, Tail())
-    return StreamFit(stream, forecast, dict.fromkeys(_ORDERS, Design()))
+    return StreamFit(stream, forecast, dict.fromkeys(ORDERS, Design()))
 
 
 def without_tail(fitted: StreamFit) -> StreamFit:
@@ -318,7 +318,7 @@ class _Step:
             judged = samples if metric is None else samples._replace(values=values @ metric.T)
             shortest = (movie.lag or 1) if name in ("mean", "scale") else np.inf
             self.designs[name] = choose_design(
-                judged, movie.extent, _ORDERS[name], self.designs[name], shortest, name != "mean"
+                judged, movie.extent, ORDERS[name], self.designs[name], shortest, name != "mean"
             )
         return fit_field(samples, self.designs[name], variances=name in ("mean", "share"))
 

@@ -46,7 +46,7 @@ def starts_of(movie: Movie, zones: Zones, thorough: bool) -> Iterator[Start]:
     ways: dict[str, Callable[[], Links | None]] = {
         "alike neighbours": lambda: _alike_links(movie),
         PATTERNS: lambda: pattern_links(movie, thorough),
-        "the commonest steps in windows": lambda: links_by_window(movie, zones),
+        "the commonest steps in windows": lambda: links_by_window(movie, zones, thorough),
         "the commonest step": lambda: links_by_shift(movie, by_frame=False),
         "each frame's commonest step": lambda: links_by_shift(movie, by_frame=True),
     }

@@ -73,14 +73,14 @@ def _voters(movie: Movie, rows: Indices, votes: int, least: int = 1) -> Indices:
     return np.sort(np.random.default_rng(0).permutation(rows)[:count])
 
 
-def links_by_window(movie: Movie, zones: Zones) -> Links | None:
+def links_by_window(movie: Movie, zones: Zones, thorough: bool) -> Links | None:
     """The steps that stand out among all steps to nearby targets, in windows over all frames.
 
     Of windows of every size, those are taken in which most stands out.
     """
     spacing, dimension = movie.extent.spacing, movie.dimension
     reach, fine = VOTE_REACH[dimension - 1], _BINS_A_SPACING[dimension - 1]
-    voters = _voters(movie, np.arange(len(movie.sources)), _MOST_VOTES)
+    voters = _voters(movie, np.arange(len(movie.sources)), _MOST_VOTES // (1 if thorough else 3))
     near = movie.around(voters, 0.0, reach * spacing)
     side = int(2 * reach * fine) + 1
     digits = np.rint(near.steps * (fine / spacing) + side // 2).astype(np.int64)
