@@ -31,6 +31,7 @@ _HOMES = {
     "chapman_kolmogorov": "transfer.validation.markovianity",
     "implied_timescales": "transfer.validation.markovianity",
     "colocalize": "colocalization.fitting",
+    "colocalize_channels": "colocalization.all_pairs",
     "fit_diffusion": "diffusion.fitting",
     "fit_displacement": "displacement.fitting",
     "fit_flow": "flow.fitting",

@@ -43,7 +43,7 @@ def test_flags_override_the_finder_and_remedies_are_flags(movie, cli):
     (used,) = json.loads(cli("locate", movie, *flags, "--json").stdout)["stacks"]
     assert (used["diameter"], used["threshold"]) == (6, 8)
     refused = cli("flow", movie, "--threshold", "500", "--json")
-    assert refused.exit_code == 2 and "--diameter 7" in refused.stderr
+    assert refused.exit_code == 2 and "Lower --threshold" in refused.stderr
 
 
 def test_the_other_commands_take_images(movie, cli, tmp_path):

@@ -116,7 +116,7 @@ def _spots(frame: Matrix, model: SpotModel) -> dict[str, Vector]:
     variances = fit.quality[:, PLACE][:, -len(shape) :] * fit.variances[:, None] * binning**2
     columns = dict(zip("xyz", places.T[::-1], strict=False)) | {
         "brightness": fit.spots[:, FLUX] * binning.prod(),
-        "size": np.exp(fit.spots[:, SCALE]) * fit.model.widths[-1],
+        "size": np.exp(fit.spots[:, SCALE]) * model.width,
         "uncertainty": np.sqrt(variances[:, -2:].mean(axis=1)),
     }
     if len(shape) == 3:

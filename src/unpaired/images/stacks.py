@@ -142,7 +142,7 @@ class _ArrayFrames:
             is_list = isinstance(self.array, list | tuple)
             frame = self.array[key[0]][key[1:]] if is_list else self.array[key]
             if np.ma.isMaskedArray(frame):
-                frame = frame.astype(np.float32).filled(np.nan)
+                frame = np.ma.filled(frame.astype(np.float32), np.nan)
             frame = np.asarray(frame).transpose(order)
             frame = grey(frame) if "S" in axes else frame
             yield frame[0] if frame.ndim == 3 and len(frame) == 1 else frame

@@ -187,6 +187,9 @@ def _spots_of(
     _check(stacks, overrides, z_scale)
     found = locate_stacks(stacks, overrides, require_client(client), as_progress(progress))
     if not any(len(table) for _, table in found):
+        if overrides.threshold:
+            message = f"no spots reach a signal-to-noise ratio of {overrides.threshold:g}. Lower "
+            raise InputError(advice(message, Option("threshold"), ", or leave it out."))
         raise InputError(
             _nothing_found(stacks[0].name if len(stacks) == 1 else "the images", found[0][0])
         )
@@ -293,8 +296,8 @@ def _cautions(
     elif survey.content == "spikes":
         cautions.append(
             advice(
-                f"the spots in {stack.name} are single pixels, so they are probably hot pixels or "
-                "noise, and cannot be placed within a pixel. If there are wider spots, give their ",
+                f"the spots in {stack.name} are single pixels, which cannot be placed to a fraction "
+                "of one, and may be hot pixels or noise. If there are wider spots, give their ",
                 Option("diameter"),
                 ".",
             )
@@ -324,7 +327,7 @@ def _description(stack: Stack, survey: Survey) -> str:
         kind = "a mask" if survey.content == "mask" else "labels"
         return f"The points are the centroids of the objects in {stack.name}, read as {kind}."
     model = survey.model
-    sizes = [f"{WIDTHS_IN_DIAMETER * width:.1f}" for width in model.widths]
+    sizes = [f"{WIDTHS_IN_DIAMETER * width:.1f}" for width in (*model.widths[:-1], model.width)]
     deep = f" and {sizes[0]} slices deep" * (len(sizes) == 3)
     return (
         f"The spots in {stack.name} are {'bright' if model.sign > 0 else 'dark'}, {sizes[-1]} "
@@ -371,7 +374,7 @@ def _previews(stack: Stack, survey: Survey, table: pd.DataFrame) -> list[Preview
     model, sides = survey.model, np.array(stack.shape[:-3:-1])
     side = _PREVIEW_SIDE * (model.binning[-1] if model else 2)
     if model:
-        side = min(side, max(int(120 * model.widths[-1]), 64))
+        side = min(side, max(int(120 * model.width), 64))
     previews = []
     for number, frame in zip(sample.numbers, sample.frames, strict=True):
         places = np.r_[table.loc[table["frame"] == number, ["x", "y"]].to_numpy()]

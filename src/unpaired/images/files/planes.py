@@ -47,7 +47,7 @@ class RawPages:
         def read(offset: int) -> Matrix:
             page = np.empty(self.shape, self.dtype)
             file.seek(offset)
-            if file.readinto(memoryview(page.reshape(-1).view(np.uint8))) < page.nbytes:
+            if file.readinto(page.reshape(-1).view(np.uint8).data) < page.nbytes:
                 raise EOFError("it ends before its last frame")
             return page
 

@@ -43,7 +43,7 @@ def places_of(paths: Sequence[Path]) -> list[Place]:
     stems = [re.sub(r"\.ome$", "", path.stem) for path in paths]
     if len(set(stems)) < len(stems):
         stems = [f"{path.parent.name}/{stem}" for path, stem in zip(paths, stems, strict=True)]
-    pairs = [found for stem in stems if (found := _EXPOSURE.fullmatch(stem))]
+    pairs = [pair for pair in map(_EXPOSURE.fullmatch, stems) if pair]
     if len(pairs) == len(stems) and set(Counter(pair[1] for pair in pairs).values()) == {2}:
         return [Place(pair[1].rstrip("_.- "), "ab".index(pair[2].lower())) for pair in pairs]
     if len(stems) == 2 and _LATER.search(stems[0]) and not _LATER.search(stems[1]):

@@ -20,8 +20,10 @@ def filled(frame: Matrix) -> tuple[Matrix, Matrix | None]:
             raise InputError(
                 "the images have values beyond 1e18. Scale them down, or make them NaN."
             )
-    elif (blank := _padding(values)) is None:
+    elif (padding := _padding(values)) is None:
         return values, None
+    else:
+        blank = padding
     if blank.all():
         return np.zeros_like(values), blank
     pixels = np.array(np.nonzero(blank))

@@ -18,7 +18,7 @@ WIDTHS_IN_DIAMETER = 4.0  # the diameter at which a Gaussian has fallen to 1/e²
 _USUAL_WIDTH = 1.3  # pixels: tried if scale space shows nothing
 _GUESSES, _FEWEST_VOTES = 3, 0.3
 _NARROWEST = 0.35  # pixels: the place of a narrower spot cannot be told within its pixel
-_LEAST_SPREAD = 0.07  # of the logarithms of widths
+_LEAST_SPREAD, _MOST_SPREAD = 0.07, 0.4  # of the logarithms of widths
 _FALSE_SHARE = 0.002  # of the spots, that noise alone may give
 _THRESHOLDS = np.arange(40, 70) / 10
 _FAINTEST = 0.005  # of a typical spot's signal: the least noise that is assumed
@@ -44,7 +44,8 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
     Args:
         step: the difference between neighbouring grey levels, or 0.
     """
-    tried, floor = [], max(step / 12**0.5, _clipped_noise(frames))
+    tried: list[tuple[SpotModel, str]] = []
+    floor = max(step / 12**0.5, _clipped_noise(frames))
     for guess in _guesses(frames, overrides, floor):
         widths = _first_widths(frames, guess, overrides.diameter)
         threshold = overrides.threshold or SpotModel.threshold
@@ -213,11 +214,12 @@ def _shape(
     variance = (MAD_TO_DEVIATION * median(np.abs(scales - centre))) ** 2
     variance = max(variance - median(errors / weights), _LEAST_SPREAD**2)
     change = np.full(len(model.widths), centre if diameter is None else 0.0)
-    if len(change) == 3 and np.size(diameter) == 1:
-        excess = np.concatenate([fit.elongations() for fit in fits])
-        zz, yy, xx = (median(excess[:, axis, axis]) for axis in range(3))
-        longer = np.clip((zz - (yy + xx) / 2) / 2, -0.7, 0.7)
-        change += longer * (np.array([1, 0, 0]) - (diameter is None) / 3)
+    excess = np.concatenate([fit.elongations() for fit in fits])
+    longer = np.array([median(excess[:, axis, axis]) / 2 for axis in range(len(change))])
+    if diameter is None:  # the optics or the camera may stretch all spots along one axis
+        change += (longer - longer.mean()).clip(-0.5, 0.5)
+    elif len(change) == 3 and np.size(diameter) == 1:
+        change[0] += np.clip(longer[0] - longer[1:].mean(), -0.7, 0.7)
     sides = np.multiply(fits[0].residual.shape, model.binning)
     widths = (model.widths * np.exp(change)).clip(_NARROWEST, sides / 2)
-    return widths, float(np.sqrt(variance + (diameter is not None) * centre**2))
+    return widths, min(float(np.sqrt(variance + (diameter is not None) * centre**2)), _MOST_SPREAD)

@@ -98,7 +98,7 @@ def is_confused(fits: list[FrameFit]) -> bool:
 def explains_all(model: SpotModel, fits: list[FrameFit]) -> bool:
     """Whether a crowd of like spots leaves white noise, or next to nothing. Texture does not."""
     fit = fits[0]
-    if not (0.2 < fit.coverage < 1.1 and model.spread < _ALIKE and model.widths[-1] > _SPIKE):
+    if not (0.2 < fit.coverage < 1.1 and model.spread < _ALIKE and model.width > _SPIKE):
         return False
     ratio = float(np.median(_ratios(fits))) / _USUAL_THRESHOLD
     return ratio > 10 or (ratio > 3 and fit.correlation < _WHITE)
@@ -119,12 +119,13 @@ def _are_spikes(fits: list[FrameFit], frames: Sequence[Matrix]) -> bool:
 
     Real spots make pixels more like their neighbours than like the pixels beyond those.
     """
-    width = fits[0].model.widths[-1]
+    axis = -2 + int(np.argmax(fits[0].model.widths[-2:]))
+    width = fits[0].model.widths[axis]
     if not _SPIKE < width < 1:
         return width <= _SPIKE
     likeness = 0.0
     for frame in frames[: len(fits)]:
-        steps = np.diff(frame, axis=-2).astype(float)
+        steps = np.diff(frame.swapaxes(axis, -2), axis=-2).astype(float)
         likeness += np.sum((steps[..., 1:, :] + steps[..., :-1, :]) ** 2) / 2
         likeness -= np.sum(steps[..., 1:, :] ** 2 + steps[..., :-1, :] ** 2) / 4
     near, far = np.exp(-np.array([1, 4]) / (4 * (width**2 + 1 / 12)))

@@ -26,6 +26,7 @@ _BACKGROUND = 4.0  # spot widths over which the background is smooth
 _NOISE_KEPT = {2: 0.87, 3: 0.94}  # of white noise in the response, once that is subtracted
 _NOISE = 8.0  # spot widths over which the noise level is taken
 _TRUSTED_SAMPLES = 1000  # of noise, that the movie's usual correlation counts for beside a frame's
+_LEAST_CORRELATION = 0.9  # less comes only from blank areas, or from fitting the noise
 _CLUTTER = 0.75  # the local level counts where it exceeds the expected one by a third, past chance
 _OVERLAP = 4.0  # widths within which spots are fitted together
 _HALO, _RINGS = 6.0, 0.01  # widths within which a real spot has rings, and their relative strength
@@ -72,6 +73,11 @@ class SpotModel:
     packed: bool = False
     white: bool = False
 
+    @property
+    def width(self) -> float:
+        """The standard deviation in the plane."""
+        return float(np.sqrt(self.widths[-1] * self.widths[-2]))
+
     @cached_property
     def binning(self) -> tuple[int, ...]:
         """The pixels of a block along each axis."""
@@ -87,6 +93,8 @@ class FrameFit:
         residual, response: what the spots and the background leave, and its matched filtering.
         correlation: the noise of that response, over what uncorrelated pixels would give.
     """
+
+    _noise: Matrix
 
     def __init__(self, frame: Matrix, model: SpotModel):
         self.model, self.widths = model, np.divide(model.widths, model.binning)
@@ -171,7 +179,9 @@ class FrameFit:
         pixels, _, peaks = round_maxima(image, 5 * noise, self._grid.factors, by_plane=True)
         values = around(image, pixels, np.concatenate([_CROSS, 2 * _CROSS]))
         beside, far = values[:, :4].mean(axis=1), values[:, 4:].mean(axis=1)
-        narrow = np.exp(-0.5 / ((0.7 * self.widths[-1]) ** 2 + 1 / 12))  # its share beside its peak
+        narrow = np.exp(
+            -0.5 / ((0.7 * self.widths[-2:].min()) ** 2 + 1 / 12)
+        )  # its share beside its peak
         is_hot = beside - far + 2 * self._grid.at(noise, pixels) < 0.7 * narrow * (peaks - far)
         image[tuple(pixels[is_hot].T)] = beside[is_hot]
 
@@ -187,7 +197,7 @@ class FrameFit:
         ratios = np.abs(self.response.ravel()[pixels]) / scatter.ravel()[blocks]
         ratio = MAD_TO_DEVIATION * float(np.partition(ratios, len(ratios) // 2)[len(ratios) // 2])
         kept = _NOISE_KEPT[self.residual.ndim]
-        self.correlation = correlation = ratio / _MEAN_TO_DEVIATION / kept
+        self.correlation = correlation = max(ratio / _MEAN_TO_DEVIATION / kept, _LEAST_CORRELATION)
         if self.model.correlation is not None:  # a small frame alone would give it poorly
             samples = self.residual.size / float(self._area)
             share = _TRUSTED_SAMPLES / (_TRUSTED_SAMPLES + samples)
@@ -196,7 +206,9 @@ class FrameFit:
         noise = _MEAN_TO_DEVIATION * np.maximum(correlation * scatter, clutter)
         if self.model.white:
             noise = np.minimum(noise, self._grid.roughness(self.residual))
-        self._noise = np.maximum(noise, self._least_noise)
+        # Each fitted parameter absorbs the noise of one pixel.
+        free = 1 - len(self.spots) * (self.residual.ndim + 2) / self.residual.size
+        self._noise = np.maximum(noise / max(free, 0.25) ** 0.5, self._least_noise)
 
     def _neighbours(self, places: Matrix, count: int) -> tuple[Matrix, Indices]:
         """The nearest spots to each place: distances in widths, and numbers or -1."""

@@ -46,7 +46,8 @@ def convolve(
 def shrink(image: Matrix, factors: Sequence[int], of: int = _VALUES) -> Matrix:
     """The means over blocks of pixels. The last block of an axis may be smaller."""
     sums = np.zeros([-(-n // k) for n, k in zip(image.shape, factors, strict=True)], np.float32)
-    _average_blocks(as_volume(image), *(1, *factors)[-3:], of, as_volume(sums))
+    deep, high, wide = (1, *factors)[-3:]
+    _average_blocks(as_volume(image), deep, high, wide, of, as_volume(sums))
     return sums
 
 

@@ -21,8 +21,8 @@ def are_labels(frames: Sequence[Matrix]) -> bool:
             return False
         left, right = frame[..., :-1], frame[..., 1:]
         both = (left != 0) & (right != 0)
-        repeats = np.count_nonzero(both & (left == right))
-        same, different = same + repeats, different + np.count_nonzero(both) - repeats
+        repeats = int(np.count_nonzero(both & (left == right)))
+        same, different = same + repeats, different + int(np.count_nonzero(both)) - repeats
     lowest, highest = min(f.min() for f in frames), max(f.max() for f in frames)
     if same <= 3 * different or lowest < 0 or lowest == highest:
         return False

@@ -32,9 +32,10 @@ def round_maxima(
         by_plane: compare no pixel with those of other slices.
     """
     room, floors = 1024, as_volume(floors.astype(np.float32))
+    deep, high, wide = (1, *factors)[-3:]
     while True:
         out = np.empty((room, 7))
-        count = _scan(as_volume(image), floors, *(1, *factors)[-3:], int(not by_plane), out)
+        count = _scan(as_volume(image), floors, deep, high, wide, int(not by_plane), out)
         if count <= room:
             pixels, offsets = out[:count, 3 - image.ndim : 3], out[:count, 6 - image.ndim : 6]
             return Peaks(pixels.astype(np.int64), pixels + offsets, out[:count, 6])

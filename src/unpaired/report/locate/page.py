@@ -54,7 +54,7 @@ def stack_table(points: PointTable) -> pd.DataFrame:
         if model is not None and len(spots):
             row |= {
                 "polarity": "bright" if model.sign > 0 else "dark",
-                "diameter": WIDTHS_IN_DIAMETER * model.widths[-1],
+                "diameter": WIDTHS_IN_DIAMETER * model.width,
                 "threshold": model.threshold,
                 "overlaps_split": model.splits,
                 "pixel_bias": pixel_locking(spots[["x", "y"]].to_numpy()).bias,
