@@ -4,6 +4,7 @@ import ast
 import json
 import re
 import shlex
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,11 @@ from typer.main import get_command
 
 import unpaired as up
 from unpaired.cli.app import app
-from unpaired.cli.run import _with_flags, offering
 from unpaired.systems import brownian_movie
 
 COMMANDS = get_command(app).commands
 READERS = [name for name in COMMANDS if name != "demo"]
-MOVERS = [name for name in READERS if name not in ("inspect", "coloc")]
+MOVERS = [name for name in READERS if name not in ("inspect", "coloc", "locate")]
 MOVIE = brownian_movie(40, 8, 0.1)[["frame", "x", "y"]].round(3)
 QUICK = {"fit": ["--epsilon", 30, "--likelihood", "independent", "--resamples", 0]}
 
@@ -106,18 +106,8 @@ def test_frames_are_paired_as_advised(cli, tmp_path, command, table):
 
 def test_two_of_three_channels_are_chosen_as_advised(cli, tmp_path):
     path = saved(MOVIE.assign(channel=MOVIE.index % 3), tmp_path)
-    assert follow(cli, cli("coloc", path, "--json").stderr, "coloc", path)["finding"]
-
-
-def test_arguments_are_spelt_as_the_commands_flags():
-    message = (
-        "in my_file.csv or 'max_steps', raise max_steps or tol, lower memory=, or give seed=1."
-    )
-    with offering(["max_steps", "tol", "memory", "seed", "my_file"]):
-        assert _with_flags(message) == (
-            "in my_file.csv or 'max_steps', raise --max-steps or tol, lower --memory, or give "
-            "--seed 1."
-        )
+    refusal = cli("coloc", path, "--channels", "0,9", "--json")
+    assert follow(cli, refusal.stderr, "coloc", path)["finding"]
 
 
 @pytest.mark.parametrize(
@@ -125,20 +115,29 @@ def test_arguments_are_spelt_as_the_commands_flags():
     [
         ("reading", READERS),
         ("data", MOVERS),
-        ("displacement", ["diffusion", "coloc"]),
+        ("images", ["locate"]),
         ("diffusion", ["diffusion"]),
         ("colocalization", ["coloc"]),
         ("flow", ["flow"]),
         ("transfer", ["fit"]),
     ],
 )
-def test_messages_name_only_flags_that_their_commands_have(folder, commands):
+def test_messages_carry_their_remedies_as_data(folder, commands):
+    """No message spells a flag or an argument in its prose, and each `Option` names a real one."""
+    flags = {parameter.name for name in commands for parameter in COMMANDS[name].params}
+    functions = [getattr(up, name) for name in up.__all__ if name.startswith(("fit", "boot"))]
+    functions += [up.colocalize, up.locate, up.read_points, up.Flow.tracks, up.Flow.step, up.load]
+    arguments = {name for function in functions for name in signature(function).parameters}
+    in_prose = re.compile(rf"(?:^| )(?:--[a-z-]{{3,}}|(?:{'|'.join(flags)})=)")
+    faults = []
     for path in Path(up.__file__).with_name(folder).rglob("*.py"):
-        texts = [
-            n.value for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.Constant)
-        ]
-        for command in {"advice": [], "channels": ["coloc"]}.get(path.stem, commands):
-            parameters = COMMANDS[command].params
-            with offering(parameter.name for parameter in parameters):
-                named = re.findall(r"--[a-z][a-z-]+", " ".join(map(_with_flags, texts)))
-            assert set(named) <= {flag for p in parameters for flag in p.opts}, (path, command)
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        for node in nodes:
+            if isinstance(node, ast.Constant) and node not in docstrings:
+                text = str(node.value).replace("unpaired inspect --json", "")
+                faults += [(path.name, word) for word in in_prose.findall(text)]
+            elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Option":
+                name = node.args[0].value if isinstance(node.args[0], ast.Constant) else None
+                faults += [(path.name, name)] * (name not in {None, *flags, *arguments})
+    assert faults == []

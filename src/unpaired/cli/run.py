@@ -1,6 +1,5 @@
 """What surrounds the work of every command: errors, warnings and the progress bar."""
 
-import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -18,8 +17,6 @@ from unpaired._progress import Pace
 from unpaired.cli.terminal import console, printable
 
 _OFFERED: ContextVar[frozenset[str]] = ContextVar("offered", default=frozenset())
-# As in "lower memory=", "give frame_time=0.01" and "raise max_steps", but not in a path or quotes.
-_ARGUMENT = re.compile(r"(?<![^ ])([a-z_]+)(?:(=)([\w'\"]?)|(?=[.,]?(?: |$)))")
 
 
 class Run:
@@ -91,8 +88,9 @@ def offering(parameters: Iterable[str]) -> Iterator[None]:
         _OFFERED.reset(token)
 
 
-def _as_flag(option: Option, offered: frozenset[str]) -> str:
+def _as_flag(option: Option) -> str:
     """An option as the running command takes it, or in Python's spelling if it has none."""
+    offered = _OFFERED.get()
     name = next((name for name in (option.name, f"{option.name}s") if name in offered), None)
     if name is None:
         return str(option)
@@ -108,18 +106,7 @@ def _as_flag(option: Option, offered: frozenset[str]) -> str:
 
 def _with_flags(message: Exception | str) -> str:
     """The library's message, with its arguments spelt as the running command's flags."""
-    offered = _OFFERED.get()
-    text = spelt(message, lambda option: _as_flag(option, offered))
-    if "lags" in offered:
-        text = text.replace("Try --lag ", "Try --lags ")
-
-    def flag(found: re.Match[str]) -> str:
-        name, sign, value = found.groups("")
-        if name not in offered or not (sign or "_" in name):
-            return found[0]
-        return f"--{name.replace('_', '-')} {value}".rstrip()
-
-    return _ARGUMENT.sub(flag, text)
+    return spelt(message, _as_flag)
 
 
 @contextmanager

@@ -75,8 +75,16 @@ def _columns(
     for name in [frame, *names, *([] if group is None else [group])]:
         if name not in table.columns:
             raise InputError(
-                f"the table has no column {name!r}, only {list(table.columns)}. "
-                "Name the columns with frame=, coordinates= and group=."
+                advice(
+                    f"the table has no column {name!r}, only {list(table.columns)}. ",
+                    "Name the columns with ",
+                    Option("frame"),
+                    ", ",
+                    Option("coordinates"),
+                    " and ",
+                    Option("group"),
+                    ".",
+                )
             )
     points = as_points(table[names].to_numpy(), f"the table (columns {names})")
     frames = as_numbers(table[frame].to_numpy(), f"column {frame!r}")

@@ -7,14 +7,7 @@ import numpy as np
 
 from unpaired._types import Matrix, Vector
 from unpaired.displacement.families import Family, GaussianMixture
-from unpaired.geometry.grids import (  # noqa: F401
-    OFF_GRID,
-    before_dithering,
-    cell_keys,
-    dithered,
-    grid_cells,
-    rounded_normal,
-)
+from unpaired.geometry.grids import OFF_GRID, cell_keys, rounded_normal
 
 SMALLEST_SIGMA = 0.05
 """In cells. Below it the quadrature of `Rounded` fails, and hardly any step leaves its cell."""

@@ -68,9 +68,6 @@ class FieldOfView:
         return points, origins
 
 
-Field = FieldOfView
-
-
 def field_of(batches: Batches, space: Space) -> FieldOfView:
     """The space's own extent, or else the box that the points fill."""
     dimension = batches.sources.shape[1]
