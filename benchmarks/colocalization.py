@@ -1,6 +1,10 @@
 """Colocalization on simulations: false alarms, paired shares, distances, and time."""
 
+import os
+import time
+import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -117,5 +121,34 @@ def speed():
         print(f"{rows:,} localizations: {seconds:.1f} s, paired {share:.3f} (truth 0.4)")
 
 
+def processor_time(*channels):
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=up.UnpairedWarning):
+        return up.colocalize(*channels), time.process_time() - start
+
+
+def defaults():
+    """The time of default fits to each scene, with and without pairs."""
+    processor_time(*SCENES["rods, blinking"](0.4, 0))
+    for share in (0, 0.4):
+        seconds = [processor_time(*scene(share, 0))[1] for scene in SCENES.values()]
+        print(f"{share:.0%} paired: {sum(seconds):.1f} s of processor time in {len(seconds)} fits")
+
+
+def smfish():
+    """Real spots that were found twice: seven fields pooled, beside each on its own."""
+    folder = Path(os.environ["UNPAIRED_DATA"]) / "smfish-twice"
+    a, b = (up.read_points(folder / f"{name}.tsv", group="sid").table for name in ("raw", "dw"))
+    processor_time(*SCENES["spheres in 3D"](0.4, 0))
+    fields = [processor_time(a[a.group == name], b[b.group == name]) for name in a.group.unique()]
+    errors = [result.error for result, _ in fields]
+    print(
+        f"fields: errors {min(errors):.2f} to {max(errors):.2f} px, {sum(s for _, s in fields):.1f} s in all"
+    )
+    pooled, seconds = processor_time(a, b)
+    shares = f"{pooled.paired_fraction_a:.1%} and {pooled.paired_fraction_b:.1%} paired"
+    print(f"pooled: error {pooled.error:.3f} px, {shares}, {seconds:.1f} s")
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, alarms, shares, uneven, rounds, speed)
+    run_studies(__doc__, alarms, shares, uneven, rounds, speed, defaults, smfish)

@@ -6,7 +6,8 @@ each of its localizations, a site is
 
 - a molecule of A with its strays: ``P_A(m) Poisson(n; ε_A m)``;
 - the same with the channels exchanged;
-- or two molecules, partners or chance neighbours: ``P_A(m) P_B(n)``.
+- or two molecules, partners or chance neighbours: ``P_A(m) P_B(n)``, each convolved with the
+  strays of the other.
 
 Strays also lie within the localization error of their molecule, and in its frames. EM fits the
 three classes, and its rivals hold ε at 0, or allow no pairs beyond chance.
@@ -102,6 +103,9 @@ def _fit(sites: _Sites, start: float, chance: float | None = None) -> tuple[Vect
     widths, factorials = np.r_[np.inf, np.diff(_SIZE_BINS), 1], gammaln(counts + 1)
     chances = np.vstack([counts > 0, counts.all(axis=0)]).astype(float)
     chances[:2, joint] *= 0.3 * bool(start) * (counts > counts[::-1])[:, joint]
+    # A molecule's own count at a joint site, if 0 to 3 of those seen are strays, and their chances.
+    fewer = np.searchsorted(_SIZE_BINS, counts[:, None, joint] - np.arange(4)[:, None], "right")
+    own = np.ones(fewer.shape) * (np.arange(4) == 0)[:, None]
     rates, timed = np.full((2, 1), start), np.array([0.5, 0.5])
     mixes = np.ones((2, len(places)))
     mixes[0, len(_WIDTHS) :], total = 0, -np.inf
@@ -109,15 +113,20 @@ def _fit(sites: _Sites, start: float, chance: float | None = None) -> tuple[Vect
     for _ in range(_EM_STEPS):
         chances /= chances.sum(axis=0)
         mixes /= mixes.sum(axis=1, keepdims=True)
-        laws = np.empty(counts.shape)
-        for k in (0, 1):
-            seen = np.bincount(bins[k], chances[k] + chances[2], len(widths))
-            laws[k] = (seen / seen.sum() / widths)[bins[k]]
-        means = rates * counts + 1e-300
+        means = rates * (counts + 0.5) + 1e-300  # the strays may have been taken from the count
         leaked = np.exp(np.maximum(counts[::-1] * np.log(means) - means - factorials[::-1], -600))
+        laws, paired = np.empty(counts.shape), np.zeros(counts.shape)
+        for k in (0, 1):
+            seen = np.bincount(bins[k], chances[k], len(widths))
+            seen += np.bincount(fewer[k].ravel(), (own[k] * chances[2, joint]).ravel(), len(widths))
+            law, mean = seen / seen.sum() / widths, means[1 - k, joint]
+            parts = law[fewer[k]] * np.cumprod([np.ones(len(joint)), mean, mean / 2, mean / 3], 0)
+            parts /= 1 + mean * (1 + mean / 2 * (1 + mean / 3))
+            laws[k], paired[k, joint] = law[bins[k]], parts.sum(axis=0)
+            own[k] = parts / (paired[k, joint] + 1e-300)
         weights = chances.mean(axis=1)
         weights[2] = min(weights[2], (chance or np.inf) / counts.shape[1])
-        odds = weights[:, None] / weights.sum() * np.vstack([laws * leaked, laws.prod(axis=0)])
+        odds = weights[:, None] / weights.sum() * np.vstack([laws * leaked, paired.prod(axis=0)])
         steps = mixes @ places + 1e-100
         marks = steps * np.where(sites.at_once, timed[:, None], 1 - timed[:, None])
         odds[:, joint] *= marks[[0, 0, 1]]
@@ -126,10 +135,10 @@ def _fit(sites: _Sites, start: float, chance: float | None = None) -> tuple[Vect
         kinds = np.array([chances[:2, joint].sum(axis=0), chances[2, joint]])
         mixes = mixes * ((kinds / steps) @ places.T + 1e-9)
         timed = (kinds @ sites.at_once + 0.5) / (kinds.sum(axis=1) + 1)
-        own, strays = (
-            (chances[:2] * part).sum(axis=1, keepdims=True) for part in (counts, counts[::-1])
+        hosted = (chances[:2] * counts[::-1]).sum(axis=1) / (chances[:2] * (counts + 0.5)).sum(
+            axis=1
         )
-        rates = np.minimum(strays / own, _MOST_RATE) * bool(start)
+        rates = np.minimum(hosted, _MOST_RATE)[:, None] * bool(start)
         before, total = total, np.log(likelihoods).sum()
         if abs(total - before) < 0.02:
             break

@@ -17,12 +17,13 @@ from unpaired.colocalization.pairs.registration import Registration, can_warp, s
 from unpaired.geometry.voting import densest_step
 from unpaired.inference.sandwich import LEVEL
 
-_FAR_NEIGHBOURS, _FAR_SOURCES = 80, 2000  # offsets are searched within so many, from so many
+_FAR_NEIGHBOURS, _FAR_SOURCES = 80, 1200  # offsets are searched within so many, from so many
 _BALLS = 0.5 / 1.6 ** np.arange(18)  # as shares of the neighbourhood's radius
 _RINGS = 0.4 / 1.12 ** np.arange(30)  # their outer radii; each spans two of these steps
 _USUAL_BALL = _BALLS[3]  # holds 0.15 chance neighbours in a plane; upper limits are for this one
 _SQUASHES = (1.0, 1 / 4, 1 / 16)  # of z, which is often far less precise than x and y
 _FEWEST_PAIRS = 3  # a window with fewer could not be significant, and counts as no try
+_BEYOND_DOUBT = 40  # −log p. A fit that starts from such a window finds any offset by itself
 _LONELY = 0.25  # the share of the level that goes to the sources outside clusters
 # One over the share of the rest that goes to each kind of window.
 _PLAIN, _RING, _OFFSET, _WARP = 2.5, 10.0, 3.0, 6.0
@@ -125,7 +126,7 @@ def _scan(sides: Sides, share: float) -> PairEvidence:
     if sides.known:
         found += [(scan.near, _best_about(scan.near, sides.known, _PLAIN)) for scan in scans]
     near, best = max(found, key=lambda pair: pair[1].rank)
-    if can_warp(sides.sources.field) and not _holds_most(near, best):
+    if can_warp(sides.sources.field) and not _spans_the_field(near, best):
         about = search_warp(near.tested, near.targets, scans[0].reach, best.about.offset)
         if about is not None:
             about = _with_depth(about, near)
@@ -141,11 +142,16 @@ def _scan(sides: Sides, share: float) -> PairEvidence:
     return PairEvidence(p_value, best, tuple(doubts), near, structure, scans[0].reach)
 
 
-def _holds_most(near: Neighbourhood, window: StepWindow) -> bool:
-    """Whether a window pairs most sources and holds little else, so no warp could add much."""
-    lengths = near.lengths(window.about)
-    inside, beside = between(lengths, window.high * np.arange(2), window.high * np.arange(1, 3))
-    return bool(inside > 0.6 * len(near.tested) and beside < inside / 3)
+def _spans_the_field(near: Neighbourhood, window: StepWindow) -> bool:
+    """Whether a window holds clear pairs from all over the field, so no warp could add much."""
+    if window.surprise < _BEYOND_DOUBT:
+        return False
+    starts = Registration(window.about.offset * near.scales, window.about.warp).applied(near.tested)
+    sources, _, steps = starts.pairs(near.targets, 2 * window.high)
+    inside = lengths_of(steps) < window.high
+    places = near.tested.points[:, :2]
+    spreads = [np.linalg.eigvalsh(np.cov(some.T)) for some in (places[sources[inside]], places)]
+    return bool(inside.mean() > 0.6 and np.all(spreads[0] >= 0.75 * spreads[1]))
 
 
 class _OffsetScan:
@@ -163,7 +169,8 @@ class _OffsetScan:
         windows = _windows_about(near, origin, _PLAIN)
         self.structure = max(w.smooth_surprise for w in windows if not w.low) > -np.log(0.01)
         fullest = []
-        for size in near.radius * _BALLS[0] / 2.0 ** np.arange(12):
+        settled = max(window.surprise for window in windows if not window.low) > _BEYOND_DOUBT
+        for size in [] if settled else near.radius * _BALLS[0] / 2.0 ** np.arange(12):
             window, count = self.fullest(size)
             fullest.append(window)
             if count <= _FEWEST_PAIRS + 1:

@@ -25,10 +25,10 @@ MOST_TURN, MOST_SCALE = 0.04, 0.012
 """The search covers 2° (0.035) and 1%, with some room."""
 
 _PARTS = (200, 1000)  # sources in the parts that vote: one cell or cluster, and many
-_MOST_STEPS = 40_000  # in one vote; these two bound the time
+_MOST_STEPS = 30_000  # in one vote; these two bound the time
 _MOST_CELLS = 128  # along a side of its histogram
 _CELL = 0.007  # of a part's radius. Turns that are 0.01 apart then miss by under a cell
-_SOURCES = 1500  # that refine a warp
+_SOURCES = 1000  # that refine a warp
 _WINDOW, _SURROUND = 1.6, 3.0  # a ball of 1.6 widths has the best ratio of pairs to noise
 
 
