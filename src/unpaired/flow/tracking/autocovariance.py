@@ -88,7 +88,7 @@ class Continuation(NamedTuple):
     @property
     def deviations(self) -> Matrix:
         """The scale of the summed departure on each axis, (n, d)."""
-        return self.roots[self.known, :, 0, 0] * np.sqrt(self.scales)[:, None]
+        return self.roots[:, :, 0, 0].take(self.known, axis=0) * np.sqrt(self.scales)[:, None]
 
     def move_density(self, rows: Indices, sums: Matrix) -> Vector:
         """Of the summed departures alone, after some of the stretches."""
@@ -101,8 +101,9 @@ class Continuation(NamedTuple):
     def log_density(self, rows: Indices, seen: Stretches) -> Vector:
         """Of what was `seen` after some of the stretches: a summed departure, and further steps."""
         errors, logs = seen.departures - self.means.take(rows, axis=0), np.empty(len(rows))
+        known = self.known[rows]
         for count, roots in enumerate(self.roots):
-            own = np.flatnonzero(self.known[rows] == count)
+            own = np.flatnonzero(known == count)
             whitened = _whitened(Stretches(errors, seen.lengths).take(own), roots)
             logs[own] = whitened.log_density(self.freedom, self.scales[rows[own]])
         return logs

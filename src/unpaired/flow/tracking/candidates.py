@@ -1,11 +1,13 @@
 """Which start of a track may continue which end, and how much likelier that is than chance."""
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
-from unpaired._types import Indices, Vector
+from unpaired._compile import THREADS, thread_map
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.runs import offsets_of
 from unpaired.flow.law.stream import Stream
 from unpaired.flow.tracking.autocovariance import (
@@ -20,8 +22,9 @@ from unpaired.flow.tracking.detections import Chains, Detections, Joins, PathSte
 from unpaired.geometry.cells import close_pairs
 
 _STRETCHES = 2000  # that fit a stream's autocovariance: enough for 3% in each of its terms
-_NEGLIGIBLE = 1e-3  # a stream's chance
+_UNLIKELY = 1e-3  # a stream's chance, below which it is left out
 _HOPEFUL = 30.0  # times the least odds that are kept: an end must be able to reach about ¼
+_ENDS_A_THREAD = 8000
 _CERTAIN = 50.0  # a log weight beyond all doubt, and short of overflow
 _MOST_REACH = (12.0, 3.0, 2.0)  # in spacings, by dimension: wider forecasts tell nothing apart
 
@@ -70,9 +73,51 @@ def fit_paths(streams: list[StreamPaths], chains: Chains) -> None:
     sides = [own.side(points, steps) for own in streams]
     chances = softmax([side.log_densities for side in sides], axis=0)
     for own, side, shares in zip(streams, sides, chances, strict=True):
-        rows = np.flatnonzero(shares > _NEGLIGIBLE)
+        rows = np.flatnonzero(shares > _UNLIKELY)
         stretches = _scaled(side.stretches, side.scales).take(rows)
         own.law = fit_autocovariance(stretches, shares[rows], own.law)
+
+
+class _Starts:
+    """Starts of tracks, filed for the neighbour search.
+
+    Attributes:
+        onward: their first steps, as each stream sees them.
+        if_new: the log density of each and its steps, for a track that begins there by chance.
+    """
+
+    def __init__(
+        self, streams: list[StreamPaths], detections: Detections, chains: Chains, points: Indices
+    ):
+        ahead = chains.ahead(points, DEPTH)
+        sides = [own.side(points, ahead) for own in streams]
+        self.points, self.onward = points, [side.stretches for side in sides]
+        self.if_new = np.log(detections.zones.density[points])
+        self.if_new += np.logaddexp.reduce([side.log_densities for side in sides])
+        self.if_new -= np.logaddexp.reduce([own.log_shares[points] for own in streams])
+        sizes = np.bincount(detections.snapshots[points], minlength=len(detections.frames))
+        self.cells = detections.movie.extent.table(detections.places[points], offsets_of(sizes))
+
+
+class _Ends(NamedTuple):
+    """Ends of tracks that one stream carries.
+
+    Attributes:
+        rows: their places among all ends of the search.
+        chances: of being in this stream.
+        carried: where its mean steps have taken them.
+    """
+
+    rows: Indices
+    points: Indices
+    chances: Vector
+    scales: Vector
+    carried: Matrix
+    before: Whitened
+
+    def take(self, chosen: Indices) -> "_Ends":
+        arrays = (array.take(chosen, axis=0) for array in self[:-1])
+        return _Ends(*arrays, self.before.take(chosen))  # type: ignore[call-arg]
 
 
 class Search:
@@ -86,25 +131,15 @@ class Search:
         ends: Indices,
         starts: Indices,
     ):
-        self._streams, self._detections, self._ends, self._starts = (
-            streams,
-            detections,
-            ends,
-            starts,
-        )
-        behind, ahead = chains.behind(ends, DEPTH), chains.ahead(starts, DEPTH)
-        self._before = [own.side(ends, behind) for own in streams]
-        self._after = [own.side(starts, ahead) for own in streams]
-        self._chances = softmax([side.log_densities for side in self._before], axis=0)
-        shares = logsumexp([own.log_shares[starts] for own in streams], axis=0)
-        self._if_new = logsumexp([side.log_densities for side in self._after], axis=0) - shares
-        self._if_new += np.log(detections.zones.density[starts])
-        extent = detections.movie.extent
-        sizes = np.bincount(detections.snapshots[starts], minlength=len(detections.frames))
-        self._cells = extent.table(detections.places[starts], offsets_of(sizes))
-        self._carried = [detections.places[ends] + own.means[ends] for own in streams]
-        self._alive = [np.flatnonzero(chances > _NEGLIGIBLE) for chances in self._chances]
-        self.span = 0
+        self._streams, self._detections, self.span = streams, detections, 0
+        self._starts, behind = _Starts(streams, detections, chains, starts), chains.behind(ends, DEPTH)
+        sides, self._parts = [own.side(ends, behind) for own in streams], list[tuple[int, _Ends]]()
+        for number, chances in enumerate(softmax([side.log_densities for side in sides], axis=0)):
+            side, carried = sides[number], detections.places[ends] + streams[number].means[ends]
+            whole = _Ends(np.arange(len(ends)), ends, chances, side.scales, carried, side.whitened)
+            rows = np.flatnonzero(chances > _UNLIKELY)
+            pieces = np.array_split(rows, min(THREADS, len(rows) // _ENDS_A_THREAD + 1))
+            self._parts += [(number, whole.take(piece)) for piece in pieces]
 
     def further(self, worth: Vector, openings: Vector) -> tuple[Joins, Vector]:
         """The joins that are one lag longer than the last, and for links their steps' density.
@@ -114,60 +149,60 @@ class Search:
         `worth` and the start's opening, exceeds 1. An end that can nowhere come near is given up.
         """
         self.span += 1
-        parts, moves = zip(
-            *(self._in_stream(k, worth, openings) for k in range(len(self._streams))), strict=True
-        )
-        if len(parts) == 1:
-            return parts[0], moves[0]
-        found = Joins.together(*parts)
+        if not any(len(ends.rows) for _, ends in self._parts):
+            return Joins(*np.zeros((3, 0), np.int64), np.zeros(0)), np.zeros(0)  # type: ignore[call-arg]
+        step = partial(self._step, worth, openings, self._detections.after(self.span))
+        results = thread_map(step, self._parts)
+        self._parts = [(number, own[0]) for (number, _), own in zip(self._parts, results, strict=True)]
+        found = Joins.together(*(own[1] for own in results))
+        moves = np.concatenate([own[2] for own in results])
+        if len(self._streams) == 1 or len(moves) == 0:
+            return found, moves
         keys = found.earlier * len(self._detections) + found.later
         _, first, same = np.unique(keys, return_index=True, return_inverse=True)
-        weights, densities = (
-            np.bincount(same, own, len(first)).astype(np.float64)
-            for own in (found.weights, np.concatenate(moves))
-        )
-        return found.take(first)._replace(weights=weights), densities
+        summed = found.take(first)._replace(weights=np.bincount(same, found.weights))
+        return summed, np.bincount(same, moves)
 
-    def _in_stream(self, number: int, worth: Vector, openings: Vector) -> tuple[Joins, Vector]:
-        own, detections, rows = self._streams[number], self._detections, self._alive[number]
-        before, extent = self._before[number], detections.movie.extent
-        rows, usual = rows[worth[rows] > 0], openings @ openings / (openings.sum() + 1e-300)
-        ends, scales, chances = self._ends[rows], before.scales[rows], self._chances[number][rows]
-        law = own.law.continuation(before.whitened.take(rows), self.span)
+    def _step(
+        self, worth: Vector, openings: Vector, later: Indices, part: tuple[int, _Ends]
+    ) -> tuple[_Ends, Joins, Vector]:
+        """The ends that go on, their joins to the `later` snapshots, and the density of the moves."""
+        (number, ends), detections, starts = part, self._detections, self._starts
+        own, extent = self._streams[number], detections.movie.extent
+        law, scales = own.law.continuation(ends.before, self.span), ends.scales
         colouring, dimension = np.linalg.inv(own.stream.whitening), len(extent.size)
         expected, deviations = law.means[:, 0] * scales[:, None], law.deviations * scales[:, None]
-        centres = extent.fold(self._carried[number].take(rows, axis=0) + expected @ colouring.T)
+        centres = extent.fold(ends.carried + expected @ colouring.T)
 
-        peaks = worth[rows] * chances / (detections.zones.density[ends] * deviations.prod(axis=1))
-        peaks *= usual / (2 * np.pi) ** (dimension / 2)
-        alive = np.flatnonzero(peaks > _HOPEFUL)
-        self._alive[number], times = rows[alive], detections.times[ends[alive]]
-        inside = centres.take(alive, axis=0).clip(0, extent.size)
-        self._carried[number][rows[alive]] += own.stream.mean(
-            inside, times + self.span * detections.lag
-        )
-
-        snapshots = detections.after(self.span)[detections.snapshots[ends]]
+        # The odds at the centre of the forecast, and how far out Student's t keeps them above 1.
+        worth, usual = worth[ends.rows] * ends.chances, openings @ openings / (openings.sum() + 1e-300)
+        volumes = (2 * np.pi) ** (dimension / 2) * reduce(np.multiply, deviations.T)
+        peaks = worth * usual / (detections.zones.density[ends.points] * volumes)
+        alive, snapshots = np.flatnonzero(peaks > _HOPEFUL), later[detections.snapshots[ends.points]]
         seen = alive[snapshots[alive] >= 0]
         radii = np.sqrt(law.freedom * (peaks[seen] ** (2 / (law.freedom + dimension)) - 1))
         reach = radii[:, None] * np.sqrt(deviations.take(seen, axis=0) ** 2 @ (colouring**2).T)
         reach = np.minimum(reach, _MOST_REACH[dimension - 1] * extent.spacing)
-        owners, starts, misses = close_pairs(self._cells, centres[seen], snapshots[seen], reach)
+        owners, met, misses = close_pairs(starts.cells, centres.take(seen, axis=0), snapshots[seen], reach)
         owners = seen[owners]
 
         sums = misses @ own.stream.whitening.T + expected.take(owners, axis=0)
-        steps, lengths = self._after[number].stretches.take(starts)
+        steps, lengths = starts.onward[number].take(met)
         onward = Stretches(np.concatenate([sums[:, None], steps], axis=1), lengths + 1)
         logs = law.log_density(owners, _scaled(onward, scales[owners]))
-        logs -= dimension * onward.lengths * np.log(scales[owners]) + self._if_new[starts]
-        weights = np.exp(np.minimum(logs, _CERTAIN)) * chances[owners]
-        joins = Joins(ends[owners], self._starts[starts], np.full(len(owners), self.span), weights)
-        kept = np.flatnonzero(weights * worth[rows[owners]] * openings[starts] > 1)
-        owners, moves = owners[kept], np.zeros(len(kept))
+        logs -= dimension * onward.lengths * np.log(scales[owners]) + starts.if_new[met]
+        ratios = np.exp(np.minimum(logs, _CERTAIN))
+        kept = np.flatnonzero(ratios * worth[owners] * openings[met] > 1)
+        owners, spans, moves = owners[kept], np.full(len(kept), self.span), np.zeros(len(kept))
+        weights = ratios[kept] * ends.chances[owners]
+        joins = Joins(ends.points[owners], starts.points[met[kept]], spans, weights)
         if self.span == 1:
             moves = law.move_density(owners, sums[kept] / scales[owners, None])
-            moves *= (chances / scales**dimension)[owners]
-        return joins.take(kept), moves
+            moves *= ends.chances[owners] / scales[owners] ** dimension
+
+        ends, inside = ends.take(alive), centres.take(alive, axis=0).clip(0, extent.size)
+        ends.carried[:] += own.stream.mean(inside, detections.times[ends.points] + self.span * detections.lag)
+        return ends, joins, moves
 
 
 def _scaled(stretches: Stretches, scales: Vector) -> Stretches:

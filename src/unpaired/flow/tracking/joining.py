@@ -64,7 +64,7 @@ def join_tracks(
 
     joins = posterior.joins()
     fit_paths(streams, _drawn(Joins.together(settled, joins), count))
-    settled = Joins.together(settled, joins.take(posterior.uncontested()))
+    settled = Joins.together(settled, joins.take(posterior.unchallenged()))
     # Each end is sought as far as it had a chance, and a little way if a track may arrive at it.
     posterior.narrow()
     earlier, later, spans = posterior.proposals[:3]

@@ -98,12 +98,8 @@ class JoinPosterior:
         self.proposals = self.proposals.take(kept)
 
     def narrow(self) -> None:
-        """Drop the improbable proposals, unless they contest a probable one.
-
-        Belief propagation is too sure of the winner where partners can be traded.
-        """
-        (earlier, later, spans), kept = self.proposals[:3], self.probabilities > _IMPROBABLE
-        kept |= (spans == 0) | (self.chances(earlier)[earlier] + self.chances(later)[later] > 0.9)
+        """Drop the improbable proposals, unless they challenge a probable one."""
+        kept = (self.probabilities > _IMPROBABLE) | (self.proposals.spans == 0) | self._challengers()
         self.proposals = self.proposals.take(np.flatnonzero(kept))
         self.probabilities = self.probabilities[kept]
 
@@ -156,12 +152,32 @@ class JoinPosterior:
         earlier, later, spans = self.proposals[:3]
         return Joins(self.points[earlier], self.points[later], spans, self.probabilities)
 
-    def uncontested(self) -> Vector:
-        """Which proposals are all but certain, and far heavier than all others at their points."""
+    def unchallenged(self) -> Vector:
+        """Which proposals are all but certain, and have no challenger."""
+        (earlier, later, spans), challengers = self.proposals[:3], self._challengers()
+        calm = ~(self._touched(earlier, challengers)[earlier] | self._touched(later, challengers)[later])
+        return calm & (self.probabilities > 1 - NEGLIGIBLE) & (spans > 0)
+
+    def _challengers(self) -> Vector:
+        """The proposals that could trade partners with probable ones, around a cycle.
+
+        There belief propagation is too sure of the winner. A cycle needs a weight near the
+        winner's, and it goes on through each point by a probable join or by another challenger.
+        """
         (earlier, later, spans), weights = self.proposals[:3], self._weights()
-        others = np.bincount(earlier, weights)[earlier] + np.bincount(later, weights)[later]
-        alone = others - 2 * weights < NEGLIGIBLE * weights
-        return alone & (self.probabilities > 1 - NEGLIGIBLE) & (spans > 0)
+        probable, heavy = (self.probabilities > 0.5) & (spans > 0), np.zeros(len(spans), bool)
+        for side in (earlier, later):
+            to_beat = np.full(len(self.points), np.inf)
+            to_beat[side[probable]] = weights[probable]
+            heavy |= weights > NEGLIGIBLE * to_beat[side]
+        heavy &= ~probable & (spans > 0)
+        passed = self._touched(earlier, heavy) & self._touched(later, heavy)  # as a ghost can be
+        for side in (earlier, later):
+            heavy &= (passed | self._touched(side, probable))[side]
+        return heavy
+
+    def _touched(self, side: Indices, chosen: Vector) -> Vector:
+        return np.bincount(side[chosen], minlength=len(self.points)) > 0
 
     def _weights(self) -> Vector:
         (earlier, _, spans, missed, ratios), prior = self.proposals, self.prior
