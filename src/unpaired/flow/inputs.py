@@ -113,7 +113,7 @@ def _frame_dates(points: Any, table: pd.DataFrame) -> pd.Series | None:
 def _from_batches(batches: Batches, lag: int, space: Any) -> Input:
     """The table holds the sources, then the targets."""
     if lag not in (1, batches.lag):
-        raise InputError(f"Batches are already paired, so lag={lag} cannot apply. Leave it out.")
+        raise InputError(advice("Batches are already paired. Leave out ", Option("lag", lag), "."))
     space = Sphere() if space is None and batches.geographic else require_space(space)
     dimension, count = batches.sources.shape[1], len(batches.sources)
     names = ("lon", "lat") if isinstance(space, Sphere) else tuple("xyz"[:dimension])

@@ -132,7 +132,10 @@ class Search:
         starts: Indices,
     ):
         self._streams, self._detections, self.span = streams, detections, 0
-        self._starts, behind = _Starts(streams, detections, chains, starts), chains.behind(ends, DEPTH)
+        self._starts, behind = (
+            _Starts(streams, detections, chains, starts),
+            chains.behind(ends, DEPTH),
+        )
         sides, self._parts = [own.side(ends, behind) for own in streams], list[tuple[int, _Ends]]()
         for number, chances in enumerate(softmax([side.log_densities for side in sides], axis=0)):
             side, carried = sides[number], detections.places[ends] + streams[number].means[ends]
@@ -153,7 +156,9 @@ class Search:
             return Joins(*np.zeros((3, 0), np.int64), np.zeros(0)), np.zeros(0)  # type: ignore[call-arg]
         step = partial(self._step, worth, openings, self._detections.after(self.span))
         results = thread_map(step, self._parts)
-        self._parts = [(number, own[0]) for (number, _), own in zip(self._parts, results, strict=True)]
+        self._parts = [
+            (number, own[0]) for (number, _), own in zip(self._parts, results, strict=True)
+        ]
         found = Joins.together(*(own[1] for own in results))
         moves = np.concatenate([own[2] for own in results])
         if len(self._streams) == 1 or len(moves) == 0:
@@ -175,15 +180,23 @@ class Search:
         centres = extent.fold(ends.carried + expected @ colouring.T)
 
         # The odds at the centre of the forecast, and how far out Student's t keeps them above 1.
-        worth, usual = worth[ends.rows] * ends.chances, openings @ openings / (openings.sum() + 1e-300)
+        worth, usual = (
+            worth[ends.rows] * ends.chances,
+            openings @ openings / (openings.sum() + 1e-300),
+        )
         volumes = (2 * np.pi) ** (dimension / 2) * reduce(np.multiply, deviations.T)
         peaks = worth * usual / (detections.zones.density[ends.points] * volumes)
-        alive, snapshots = np.flatnonzero(peaks > _HOPEFUL), later[detections.snapshots[ends.points]]
+        alive, snapshots = (
+            np.flatnonzero(peaks > _HOPEFUL),
+            later[detections.snapshots[ends.points]],
+        )
         seen = alive[snapshots[alive] >= 0]
         radii = np.sqrt(law.freedom * (peaks[seen] ** (2 / (law.freedom + dimension)) - 1))
         reach = radii[:, None] * np.sqrt(deviations.take(seen, axis=0) ** 2 @ (colouring**2).T)
         reach = np.minimum(reach, _MOST_REACH[dimension - 1] * extent.spacing)
-        owners, met, misses = close_pairs(starts.cells, centres.take(seen, axis=0), snapshots[seen], reach)
+        owners, met, misses = close_pairs(
+            starts.cells, centres.take(seen, axis=0), snapshots[seen], reach
+        )
         owners = seen[owners]
 
         sums = misses @ own.stream.whitening.T + expected.take(owners, axis=0)
@@ -201,7 +214,9 @@ class Search:
             moves *= ends.chances[owners] / scales[owners] ** dimension
 
         ends, inside = ends.take(alive), centres.take(alive, axis=0).clip(0, extent.size)
-        ends.carried[:] += own.stream.mean(inside, detections.times[ends.points] + self.span * detections.lag)
+        ends.carried[:] += own.stream.mean(
+            inside, detections.times[ends.points] + self.span * detections.lag
+        )
         return ends, joins, moves
 
 

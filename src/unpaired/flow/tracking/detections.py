@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.runs import offsets_of, owners
@@ -75,7 +74,8 @@ class Detections:
     def is_sequence(self) -> bool:
         """Whether the snapshots form movies of over two frames, and not just separate pairs."""
         several = len(self.frames) > 2 * len(np.unique(self.groups))
-        return self.movie.lag is not None and several and self._keys.is_unique
+        distinct = len(np.unique(self._keys)) == len(self._keys)
+        return self.movie.lag is not None and several and distinct
 
     @cached_property
     def as_sources(self) -> Indices:
@@ -113,12 +113,14 @@ class Detections:
 
     def after(self, span: int) -> Indices:
         """For each snapshot, the one of its group that is `span` lags later, or −1."""
-        found = self._keys.get_indexer(self._keys.to_numpy() + span * self.lag)
-        return np.where(self.frames + span * self.lag <= self.frames.max(), found, -1)
+        order, wanted = np.argsort(self._keys), self._keys + span * self.lag
+        found = order[np.searchsorted(self._keys[order], wanted).clip(max=len(order) - 1)]
+        inside = self.frames + span * self.lag <= self.frames.max()
+        return np.where(inside & (self._keys[found] == wanted), found, -1)
 
     @cached_property
-    def _keys(self) -> pd.Index:
-        return pd.Index(self.groups.astype(np.int64) * (self.frames.max() + 1) + self.frames)
+    def _keys(self) -> Indices:
+        return self.groups.astype(np.int64) * (self.frames.max() + 1) + self.frames
 
 
 class Chains(NamedTuple):

@@ -58,9 +58,8 @@ def join_tracks(
     fit_paths(streams, _drawn(possible, count))
     settled = possible.take(possible.weights > 1 - NEGLIGIBLE)
     posterior = JoinPosterior(detections, settled)
-    arrived = np.bincount(possible.later, possible.weights, count)[posterior.points]
     proposer = _Proposer(streams, detections, fit, posterior, settled, posterior.is_end)
-    _seek_gaps(proposer, posterior, detections, arrived)
+    _seek_gaps(proposer, posterior, detections, possible)
 
     joins = posterior.joins()
     fit_paths(streams, _drawn(Joins.together(settled, joins), count))
@@ -68,13 +67,13 @@ def join_tracks(
     # Each end is sought as far as it had a chance, and a little way if a track may arrive at it.
     posterior.narrow()
     earlier, later, spans = posterior.proposals[:3]
-    arrived, reach = posterior.chances(later), np.zeros(len(arrived), np.int64)
+    reach = np.zeros(len(posterior.points), np.int64)
     reach[later[spans > 0]] = _SHORT
     np.maximum.at(reach, earlier, spans)
     posterior.restart(settled)
     reach *= posterior.is_end
     proposer = _Proposer(streams, detections, fit, posterior, settled, reach > 0)
-    ends, starts = posterior.openings_before(arrived)
+    ends, starts = posterior.openings_before(joins.take(joins.spans > 0))
     posterior.propose(
         [proposer.further(ends * (reach > span), starts) for span in range(reach.max())]
     )
@@ -89,7 +88,7 @@ def join_tracks(
 
 
 def _seek_gaps(
-    proposer: "_Proposer", posterior: JoinPosterior, detections: Detections, arrived: Vector
+    proposer: "_Proposer", posterior: JoinPosterior, detections: Detections, possible: Joins
 ) -> None:
     """Seek gaps twice as long as before, for as long as the shorter ones lose as a rival."""
     most = min(detections.frames.max() // detections.lag, _LONGEST)
@@ -97,7 +96,7 @@ def _seek_gaps(
     least = max(waits[waits <= most].max(initial=0), _USUAL)  # enough to cross missing frames
     places, times = detections.places[posterior.points], detections.times[posterior.points]
     patches = Patches.of(places, times).label(places, times)
-    openings = posterior.openings_before(arrived)
+    openings = posterior.openings_before(possible)
     while (shorter := proposer.span) < most:
         spans = range(shorter, min(2 * shorter or 2, most))
         posterior.propose([proposer.further(*openings) for _ in spans])

@@ -99,7 +99,9 @@ class JoinPosterior:
 
     def narrow(self) -> None:
         """Drop the improbable proposals, unless they challenge a probable one."""
-        kept = (self.probabilities > _IMPROBABLE) | (self.proposals.spans == 0) | self._challengers()
+        kept = (
+            (self.probabilities > _IMPROBABLE) | (self.proposals.spans == 0) | self._challengers()
+        )
         self.proposals = self.proposals.take(np.flatnonzero(kept))
         self.probabilities = self.probabilities[kept]
 
@@ -118,7 +120,7 @@ class JoinPosterior:
     def refit(self, longest: int) -> None:
         """The M-step. Gaps beyond the `longest` span that was sought keep a hopeful prior."""
         proposals, searched = self.proposals, int(longest - 1).bit_length()
-        ghost = self.chances(proposals.earlier, 0) - self.chances(proposals.earlier)
+        ghost = self._ghosts()
         last = self.is_end - ghost - self.chances(proposals.earlier)
         first = self.is_start - ghost - self.chances(proposals.later)
         joined = self.probabilities * (proposals.spans > 0)
@@ -138,14 +140,21 @@ class JoinPosterior:
         return np.bincount(side, chosen, len(self.points)).astype(np.float64)
 
     def openings(self) -> tuple[Vector, Vector]:
-        """Factors for each end and each start that turn a further join's weight into its odds."""
-        return self._slopes[0] * (1 - self.prior.last), self._slopes[1]
+        """Factors for each end and each start that turn a further join's weight into its odds.
 
-    def openings_before(self, arrived: Vector) -> tuple[Vector, Vector]:
-        """The same, as if there were no other joins but that a track has perhaps `arrived`."""
+        A probable ghost counts for less, since joining it would add just one point to a track.
+        """
+        return self._slopes[0] * (1 - self.prior.last) * (1 - self._ghosts()), self._slopes[1]
+
+    def openings_before(self, joins: Joins) -> tuple[Vector, Vector]:
+        """The same with no proposals yet. Earlier `joins` tell which single points are real."""
         last, first, ghost = self.prior[:3]
-        real = last * first / (last * first + ghost * self.is_start)
-        return np.maximum(real, arrived) * (1 - last) / last, 1 / first
+        real = last * first / (last * first + ghost * (self.is_start & self.is_end))
+        for side in joins[:2]:
+            real = np.maximum(
+                real, np.bincount(side, joins.weights, len(self.numbers))[self.points]
+            )
+        return real * (1 - last) / last, real / first
 
     def joins(self) -> Joins:
         """The proposals as joins of detections, with their probabilities."""
@@ -155,7 +164,9 @@ class JoinPosterior:
     def unchallenged(self) -> Vector:
         """Which proposals are all but certain, and have no challenger."""
         (earlier, later, spans), challengers = self.proposals[:3], self._challengers()
-        calm = ~(self._touched(earlier, challengers)[earlier] | self._touched(later, challengers)[later])
+        calm = ~(
+            self._touched(earlier, challengers)[earlier] | self._touched(later, challengers)[later]
+        )
         return calm & (self.probabilities > 1 - NEGLIGIBLE) & (spans > 0)
 
     def _challengers(self) -> Vector:
@@ -175,6 +186,9 @@ class JoinPosterior:
         for side in (earlier, later):
             heavy &= (passed | self._touched(side, probable))[side]
         return heavy
+
+    def _ghosts(self) -> Vector:
+        return self.chances(self.proposals.earlier, 0) - self.chances(self.proposals.earlier)
 
     def _touched(self, side: Indices, chosen: Vector) -> Vector:
         return np.bincount(side[chosen], minlength=len(self.points)) > 0
