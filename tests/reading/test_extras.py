@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import unpaired as up
-from unpaired.reading.channels import read_channels
+from unpaired.reading.channels import named_channels
 from unpaired.reading.extras import (
     dates_of,
     feature_columns,
@@ -38,7 +38,7 @@ def test_other_columns_follow_files_and_channels(tmp_path):
     for n, extra in ((1, "mass"), (2, "size")):
         text = f"x,y,channel,{extra}\n1.5,2,a,{n}1\n3.5,4,b,{n}2\n"
         (tmp_path / f"frame{n}.csv").write_text(text)
-    _, b, _ = read_channels([tmp_path], up.read_points, None)
+    _, b = named_channels([tmp_path], up.read_points, None)[0].values()
     np.testing.assert_array_equal(other_columns(b), [[12, np.nan], [np.nan, 22]])
 
 

@@ -60,7 +60,9 @@ class JobPanel(qt.QWidget):
         self.cancel_button.clicked.connect(self.cancel)
         self.save_button.clicked.connect(self._ask_and_save)
         self._progressed.connect(self._show_progress)
-        self.destroyed.connect(self._stop.set)
+        self._closed = Event()
+        stop, closed = self._stop, self._closed  # a destroyed panel's own slots are not called
+        self.destroyed.connect(lambda *_: (stop.set(), closed.set()))
         for event in ("inserted", "removed", "reordered"):
             getattr(napari_viewer.layers.events, event).connect(self._list_layers)
         self._list_layers()
@@ -221,6 +223,8 @@ class JobPanel(qt.QWidget):
 
     def _list_layers(self, _: object = None) -> None:
         """Offer the layers that hold particles. What was chosen stays chosen."""
+        if self._closed.is_set():  # the viewer outlives the panel, and still reports to it
+            return
         layers = [
             layer
             for layer in self._viewer.layers
