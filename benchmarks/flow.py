@@ -16,8 +16,8 @@ from scipy.spatial import KDTree
 
 import unpaired as up
 from unpaired.flow.extent import Extent
-from unpaired.geometry.cells import close_pairs
 from unpaired.flow.tracking.scoring import score_links
+from unpaired.geometry.cells import close_pairs
 from unpaired.systems import DoubleGyre, Eddies, brownian_movie
 
 INSIDE = np.random.default_rng(0).uniform(0.1, 0.9, (2000, 2))

@@ -16,6 +16,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import unpaired as up
 from scenes import Outcome
@@ -213,6 +214,43 @@ def f1_of_true_law(movie):
         a, b = linear_sum_assignment(gains, maximize=True)
         found.append(np.array([i[a], j[b]])[:, gains[a, b] > 0])
     return f1(table, *np.concatenate(found, axis=1))
+
+
+def f1_of_plain_assignment(table):
+    """The least sum of squared steps, once each frame's median is removed."""
+    x, frames = table[[a for a in "xyz" if a in table]].to_numpy(), table["frame"].to_numpy()
+    found = []
+    for frame in range(frames.max()):
+        i, j = np.flatnonzero(frames == frame), np.flatnonzero(frames == frame + 1)
+        centred = (x[rows] - np.median(x[rows], axis=0) for rows in (i, j))
+        a, b = linear_sum_assignment(cdist(*centred, "sqeuclidean"))
+        found.append([i[a], j[b]])
+    return f1(table, *np.concatenate(found, axis=1))
+
+
+def school(seed, every, frames=30, count=100):
+    """Fish in a round tank that align, keep apart and stay together.
+
+    They swim a tenth of their spacing in a tick, and are filmed at `every` ticks.
+    """
+    rng, tables = np.random.default_rng(seed), []
+    x = rng.normal(0, 3, (count, 2))
+    angles, speeds = np.arctan2(x[:, 0], -x[:, 1]), rng.normal(1, 0.12, count)
+    for tick in range(-200, frames * every):
+        arms, heading = x[None] - x[:, None], np.c_[np.cos(angles), np.sin(angles)]
+        distances = np.linalg.norm(arms, axis=2) + 99 * np.eye(count)
+        near = distances < 2
+        wish = 1.5 * near @ heading / (near.sum(axis=1)[:, None] + 1) + 0.12 * (x.mean(axis=0) - x)
+        wish -= 1.5 * np.einsum("ij,ijd->id", (distances < 0.7) / distances, arms)
+        wish -= 0.3 * x * np.maximum(np.linalg.norm(x, axis=1) - 8, 0)[:, None]
+        turns = wish[:, 1] * heading[:, 0] - wish[:, 0] * heading[:, 1]
+        angles = rng.normal(angles + 0.15 * turns.clip(-1.5, 1.5), 0.04)
+        speeds = rng.normal(speeds + 0.02 * (1 - speeds), 0.03)
+        x = x + 0.1 * speeds[:, None] * heading
+        if tick >= 0 and tick % every == 0:
+            table = pd.DataFrame(x, columns=["x", "y"]).assign(frame=len(tables), id=range(count))
+            tables.append(table[rng.random(count) > 0.02])
+    return pd.concat(tables, ignore_index=True)
 
 
 def coverage(movie, flow):

@@ -30,3 +30,13 @@ def f1(movie, flow):
     later = movie.assign(frame=movie["frame"] - flow.lag)
     known, links = len(movie.merge(later, on=["frame", "particle"])), flow.links()
     return 2 * right(movie, links).sum() / (known + len(links))
+
+
+def crystal(side, disorder, seed=1):
+    """A square lattice of unit spacing."""
+    sites = np.indices((side, side)).reshape(2, -1).T
+    return np.random.default_rng(seed).normal(sites, disorder)
+
+
+def window(low, high):
+    return lambda points: ((points > low) & (points < high)).all(axis=1)

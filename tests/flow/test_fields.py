@@ -7,6 +7,9 @@ from scipy.interpolate import BSpline
 from unpaired.flow.extent import Extent
 from unpaired.flow.fields.smoothing import Samples, Smoothness, fit_layer, penalty_of
 from unpaired.flow.fields.splines import Lattice, roughness
+from unpaired.flow.movie import Movie
+from unpaired.flow.pairing.forecast import Forecast, Tail
+from unpaired.flow.pairing.posterior import Odds, pair_up, point_scores
 from unpaired.geometry.cells import close_pairs
 
 SHAPES = [[False], [True], [False, True], [False, False, False], [True, False, False]]
@@ -69,3 +72,16 @@ def test_close_pairs_are_those_of_brute_force(periodic):
     inside &= batches[:, None] == (np.arange(200) >= 120)
     assert sorted(zip(owners, found, strict=True)) == list(zip(*np.nonzero(inside), strict=True))
     assert steps == pytest.approx(every[owners, found])
+
+
+def test_the_scores_of_the_points_sum_to_the_exact_likelihood_where_pairs_form_a_tree():
+    x, y = np.array([[1.0, 1.0], [3.0, 3.0]]), np.array([[1.1, 1.0], [1.0, 1.2], [3.0, 3.1]])
+    zero, ones = np.zeros(1, np.int64), np.ones(2)
+    extent = Extent(np.full(2, 4.0), np.zeros(2, bool), 1.0)
+    movie = Movie(x, y, np.array([0, 2]), np.array([0, 3]), zero, zero, 1, extent)
+    forecast = Forecast(ones, 0 * x, np.eye(2)[None], 0.01 * ones, 0 * ones, Tail())
+    odds = Odds(0.8 * ones, 0.2 * ones, np.full(3, 5.0), np.full(3, 0.3))
+    ratios = 0.8 / 5 * np.exp(-np.array([0.5, 2, 0.5])) / (2 * np.pi * 0.01) / (0.2 * 0.3)
+    exact = np.log(0.2**2 * 0.3**3 * (1 + ratios[:2].sum()) * (1 + ratios[2])) + 3 * 0.7
+    scores = point_scores(movie, [forecast], odds, pair_up(movie, [forecast], odds).links)
+    assert sum(map(np.sum, scores)) == pytest.approx(exact, abs=1e-3)

@@ -51,7 +51,7 @@ def _beats_own_frame(fit: LawFit, contest: Contest) -> bool:
     """Whether half the sources pair better with half the targets than with the other sources."""
     movie, rng, totals = fit.movie, np.random.default_rng(0), np.zeros((2, len(contest.sizes)))
     first, shown = rng.random(len(movie.sources)) < 0.5, rng.random(len(movie.targets)) < 0.5
-    density = fit.zones.density, fit.zones.density_at_sources(movie)
+    density = fit.zones.density, fit.zones.density_at_sources()
     for half in (first, ~first):
         forecasts = [forecast.take(half) for forecast in fit.weights.forecasts]
         for side, (whole, targets) in enumerate([(movie, shown), (movie.with_itself(), ~half)]):

@@ -7,6 +7,7 @@ import numpy as np
 from unpaired._types import Matrix, Vector
 from unpaired.flow.law.estimation import LawFit
 from unpaired.flow.movie import Links, Movie
+from unpaired.flow.pairing.posterior import Odds, point_scores
 from unpaired.inference.patches import Patches
 from unpaired.inference.rivals import Comparison, Rival, compare
 
@@ -43,10 +44,18 @@ class Contest:
         sources, targets = _in_view(fits) if in_view else (1.0, 1.0)
         rivals = []
         for fit in fits:
-            of_sources, of_targets = fit.scores()
+            of_sources, of_targets = _at_rates_of(fits[0], fit) if in_view else fit.scores()
             scores = self.totals(of_sources * sources, of_targets * targets)
             rivals.append(Rival(fit.name, fit, scores, fit.cost))
         return compare(rivals, self.sizes)
+
+
+def _at_rates_of(first: LawFit, fit: LawFit) -> tuple[Vector, Vector]:
+    """A law's scores with one rate of loss for all points, which no edge has biased."""
+    seen = np.full(len(fit.movie.sources), min(first.turnover.seen.mean(), 0.99))
+    odds = Odds(seen, 1 - seen, fit.zones.density, np.full(len(fit.movie.targets), 1 - seen[0]))
+    odds = odds._replace(appearance=fit.appearance)
+    return point_scores(fit.movie, fit.weights.forecasts, odds, fit.links)
 
 
 def _in_view(fits: Sequence[LawFit]) -> tuple[Vector, Vector]:

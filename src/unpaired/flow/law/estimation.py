@@ -93,13 +93,17 @@ class LawFit:
     @property
     def cost(self) -> float:
         """The gain that its freedom would reach on noise. The means are held out, and are free."""
-        dimension, total = self.movie.dimension, 0.0
-        for fit in self.fits:
-            total += (
-                _SEARCH_COST + dimension * (dimension + 1) / 2 + 2 * (fit.stream.tail.share > 0)
-            )
-            total += 0 if fit.shifts is None else fit.shifts.cost
-        return total
+        dimension, groups = self.movie.dimension, self.zones.groups
+        costs = [
+            _SEARCH_COST
+            + dimension * (dimension + 1) / 2
+            + 2 * (fit.stream.tail.share > 0)
+            + (0 if fit.shifts is None else fit.shifts.cost)
+            for fit in self.fits
+        ]
+        # A group's members step together, so by chance each of them gains from a further stream.
+        members = 1 if groups is None else np.bincount(groups)[groups].mean()
+        return float(costs[0] + members * sum(costs[1:]))
 
     @property
     def merit(self) -> float:
@@ -304,7 +308,7 @@ class LawFit:
         linked = sum(np.bincount(part.sources, part.probabilities, count) for part in parts)
         facts = (
             np.asarray(linked),
-            self._particles(),
+            self._particles() if self.zones.groups is None else self.zones.groups,
             self.turnover.walls,
             self._pairing is not None,
         )

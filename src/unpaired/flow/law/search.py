@@ -146,7 +146,8 @@ def _among_aliases(
                 fit = leader.with_stream("a step to a neighbour's place", links, [leader.main])
                 fit.improve(_TRIAL_STEPS)
                 fit.improve(most, above=leader.merit)
-                fits.append(fit)
+                if fit.merit > leader.merit / 2:  # else too few points are in view under both
+                    fits.append(fit)
         if len(fits) == 1:
             return best, []
         comparison, earlier = contest.compare(fits, in_view=True), leader

@@ -88,7 +88,8 @@ class StreamData(NamedTuple):
     Attributes:
         links: their probabilities count only this stream's part.
         linked: each source's chance of having a link in any stream.
-        particles: a label for each source, shared by those that seem to be one particle.
+        particles: a label for each source, shared by those that are held out together: those that
+            seem to be one particle, or else the members of a tight group.
         walls: for each axis, whether its ends turn particles back.
         posterior: whether the links come from the law, and not from a start.
         repeats: how many batches, overlapping in time, show much the same step of a particle.

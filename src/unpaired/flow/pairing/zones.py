@@ -1,11 +1,16 @@
 """The field cut into zones of equally many points, whatever its shape, and the density in them."""
 
+from functools import cached_property
+
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.movie import Movie
 
 _POINTS_A_ZONE = 40
+_GROUPED = 2.0  # times closer to their neighbours than evenly spread points would be
 _MOST_POINTS = 2**15  # that place the cuts
 _NEIGHBOURS = 4  # of one frame in a zone of density, so that a stuck particle is not its own zone
 
@@ -20,6 +25,7 @@ class Zones:
     """
 
     def __init__(self, movie: Movie):
+        self._movie = movie
         sample = movie.targets[:: len(movie.targets) // _MOST_POINTS + 1].clip(0, movie.extent.size)
         self.depth = max(int(np.log2(len(sample) / _POINTS_A_ZONE)), 0)
         cuts, volumes = _halve(sample, self.depth, movie.extent.spacing / 4)
@@ -33,9 +39,22 @@ class Zones:
         typical = np.median(self.density[:: len(zones) // _MOST_POINTS + 1])
         self.spacing = max(float(typical ** (-1 / movie.dimension)), movie.extent.spacing)
 
-    def density_at_sources(self, movie: Movie) -> Vector:
+    @cached_property
+    def groups(self) -> Indices | None:
+        """Where the points of a frame lie in tight groups, each source's group."""
+        movie = self._movie
+        if self.spacing < _GROUPED * movie.extent.spacing:
+            return None
+        rows = np.arange(len(movie.sources))
+        near = movie.with_itself().around(
+            rows, 0.0, min(self.spacing / 3, 3 * movie.extent.spacing)
+        )
+        graph = sparse.coo_array((near.probabilities, near[:2]), (len(rows),) * 2)
+        return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+
+    def density_at_sources(self) -> Vector:
         """The density of its frame's points around each source."""
-        sizes = np.diff(movie.source_offsets)
+        sizes = np.diff(self._movie.source_offsets)
         return np.repeat(sizes, sizes) * self._per_point[self.of_sources(self._coarse)]
 
     def of_sources(self, depth: int) -> Indices:
