@@ -1,7 +1,7 @@
-"""`fit_diffusion` on simulations and on HaloTag in nuclei, beside saSPT.
+"""`fit_diffusion` on simulations and on HaloTag in nuclei, beside saSPT and ExTrack.
 
-saSPT needs matplotlib < 3.9, so install it in an environment of its own and set SASPT_PYTHON to
-that environment's interpreter.
+saSPT needs matplotlib < 3.9, so install it and extrack in an environment of their own, and set
+SASPT_PYTHON to that environment's interpreter.
 """
 
 import json
@@ -18,6 +18,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import repeat, run_studies, timed
+from scenes.diffusion import claims, draw
+from scenes.microscope import Scene, film
 
 import unpaired as up
 from unpaired.systems import brownian_movie
@@ -34,6 +36,20 @@ array = saspt.StateArray.from_detections(
 )
 shares = array.posterior_occs.sum(axis=1)
 print(json.dumps([time.perf_counter() - start, list(array.likelihood.diff_coefs), list(shares)]))
+"""
+EXTRACK = """
+import json, sys, numpy, pandas
+from extrack import tracking
+tracks = {}
+for _, rows in pandas.read_csv(sys.argv[1]).groupby("particle"):
+    points = rows.sort_values("frame")[["x", "y"]].to_numpy()
+    for piece in numpy.array_split(points, len(points) // 15 + 1):  # long ones cost it far more
+        if len(piece) > 2:
+            tracks.setdefault(len(piece), []).append(piece)
+tracks = {str(length): numpy.array(tracks[length]) for length in sorted(tracks)}
+start = tracking.generate_params(nb_states=2, nb_dims=2, estimated_Ds=[0.001, 0.7])
+found = tracking.param_fitting(tracks, 0.01, start, verbose=0, cell_dims=[12]).params
+print(json.dumps([found["D1"].value, found["p01"].value / 0.01, found["p10"].value / 0.01]))
 """
 
 
@@ -96,9 +112,9 @@ def coverage():
         )
 
 
-def nuclei():
+def nuclei(first=2000):
     table = pd.read_csv(Path(os.environ["UNPAIRED_DATA"]) / "spt-halotag-nls" / "points.csv")
-    return table[table["frame"] >= 2000]
+    return table[table["frame"] >= first]
 
 
 def crowded(table, length, seed=0):
@@ -124,19 +140,63 @@ def ours(table):
     return bound_and_free(*result.spectrum.to_numpy().T), result
 
 
+def peer(script, tracks):
+    """What a script prints last, given a table of tracks in the peers' environment."""
+    with tempfile.TemporaryDirectory() as folder:
+        tracks.to_csv(path := f"{folder}/a.csv", index=False)
+        words = [os.environ["SASPT_PYTHON"], "-c", script, path]
+        printed = subprocess.run(words, capture_output=True, check=True, text=True).stdout
+    return json.loads(printed.splitlines()[-1])
+
+
 def saspt(tracks):
     """saSPT's time and summary."""
-    with tempfile.TemporaryDirectory() as folder:
-        tracks[["frame", "trajectory", "x", "y"]].to_csv(path := f"{folder}/a.csv", index=False)
-        words = [os.environ["SASPT_PYTHON"], "-c", SASPT, path]
-        printed = subprocess.run(words, capture_output=True, check=True, text=True).stdout
-    seconds, *spectrum = json.loads(printed.splitlines()[-1])
+    seconds, *spectrum = peer(SASPT, tracks[["frame", "trajectory", "x", "y"]])
     return seconds, bound_and_free(*spectrum)
 
 
+def switching():
+    """Two states with D = 0 and 1 that switch 10 times a second each way, in 12,000 points."""
+    import trackpy
+
+    trackpy.quiet()
+    for per_frame in (2, 40):
+        states = {"coefficients": (0, 1), "shares": (0.5, 0.5), "rates": ((0, 10), (10, 0))}
+        scene = Scene(**states, size=(12, 12), per_frame=per_frame, frames=12_000 // per_frame)
+        found = []
+        for seed in range(6):
+            movie = film(scene, seed)[["frame", "x", "y"]]
+            result = up.fit_diffusion(movie, frame_time=0.01)
+            rates = list(result.switching.rate) if len(result.switching) == 2 else [0, 0]
+            ours = [result.populations.coefficient.iloc[-1], *rates]
+            found.append([ours, peer(EXTRACK, trackpy.link(movie, 0.55))])  # 99.9% of the steps
+        errors = np.sqrt(np.mean((np.array(found) / [1, 10, 10] - 1) ** 2, axis=0))
+        for name, row in zip(("fit_diffusion", "trackpy, then ExTrack"), errors, strict=True):
+            each = "D {:.1%}, the rates {:.1%} and {:.1%}".format(*row)
+            print(f"{per_frame} a frame, {name}: root mean square error of {each}", flush=True)
+
+
+def claimed(seed):
+    """Whether a scene of the trial gets a claim, with all its traits switched off."""
+    scene = draw(seed)[0]
+    kept = "coefficients shares shape size cells per_frame frames frame_time lifetime error"
+    clean = Scene(**{name: getattr(scene, name) for name in kept.split()})
+    return bool(claims(up.fit_diffusion(film(clean, seed)[["frame", "x", "y"]], **clean.options)))
+
+
+def clean():
+    print(f"{repeat(claimed, 100).sum()} of 100 clean movies of free diffusion get another claim")
+
+
 def halotag():
-    table = nuclei().drop(columns="id")
-    print(f"as filmed: {ours(table)[0]}")
+    for name, first in (("all frames", 0), ("sparse frames", 2000)):
+        table = nuclei(first).drop(columns="id")
+        text, result = ours(table)
+        low, high = result.interval("coefficient")
+        print(
+            f"{name}: {text}; mean D {result.coefficient:.1f} ({low:.1f} to {high:.1f}), and "
+            f"{result.spectrum.coefficient @ result.spectrum.share:.1f} by the spectrum"
+        )
     for length in (1000, 200):
         for seed in range(3):
             movie = crowded(table, length, seed)
@@ -177,4 +237,4 @@ def growth():
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, accuracy, coverage, halotag, linked, speed, growth)
+    run_studies(__doc__, accuracy, coverage, clean, switching, halotag, linked, speed, growth)

@@ -11,7 +11,7 @@ from unpaired.geometry.grids import grid_cells
 _FEWEST_REPEATS = 5  # frames with a spot at exactly one place
 _WIDEST_CAMERA = 4500  # pixels; a finer grid is only the digits of the file
 _SAMPLE = 30_000  # points
-_CUTS = np.array([0.15, 0.45, 0.75, 0.92, 0.985])  # quantiles, which crowd in the long tail
+_CLASSES = 7  # of the summed variance, evenly spaced in its log
 _ALIKE = 0.01  # a variance of the log of the errors' variance that makes no difference
 
 
@@ -62,11 +62,16 @@ def error_law(errors: Matrix | None, points: Matrix, instants: Indices) -> Error
     later = places + np.r_[np.zeros(points.shape[1]), apart]
     distances, nearest = KDTree(places).query(later, distance_upper_bound=apart / 2)
     found = np.isfinite(distances)
-    sums: Vector = np.sort(variances[known[found]] + variances[known[nearest[found]]])
+    sums: Vector = variances[known[found]] + variances[known[nearest[found]]]
     if len(sums) < 100:
         return ErrorLaw()
-    groups = np.split(sums, (_CUTS * len(sums)).astype(np.int64))
-    logs, weights = np.log([np.median(group) for group in groups]), np.diff(np.r_[0, _CUTS, 1])
+    each = np.log(sums)
+    groups = np.digitize(each, np.linspace(*np.quantile(each, [0.002, 0.998]), _CLASSES + 1)[1:-1])
+    counts = np.bincount(groups)
+    logs, weights = (
+        np.bincount(groups, each)[counts > 0] / counts[counts > 0],
+        counts[counts > 0] / len(each),
+    )
     logs -= weights @ logs
     spread = float(weights @ logs**2)
     return ErrorLaw(logs / np.sqrt(spread), weights, spread) if spread > _ALIKE else ErrorLaw()

@@ -106,6 +106,15 @@ def ties(chosen: Selection, units: ModelUnits, step: int) -> Iterator[tuple[str,
         yield text + remedy, chosen.lost or bool(fit.model.claims) or rival in chosen.better
 
 
+def richer_text(fit: MixtureFit, units: ModelUnits) -> str:
+    """That one more population fits better, but not decisively."""
+    each = ", ".join(f"{rate:.2g}" for rate in fit.model.rates(fit.parameters) * units.coefficient)
+    return (
+        f"{fit.populations} populations, with D = {each}, fit better but not decisively. The mean "
+        "D is theirs. More frames would settle it."
+    )
+
+
 def other_motion(fit: MixtureFit, found: MixtureEstimates, boxes: np.ndarray) -> str | None:
     """Why diffusion is the wrong description, even if a law fits."""
     shortest = fit.variances[: fit.populations].min()
@@ -172,7 +181,7 @@ def doubts(fit: MixtureFit, lags: int) -> Iterator[str]:
         )
     if sample.distinct_times == 2 and lags == 2:
         yield "two lags cannot determine the anomalous exponent. Give three or more."
-    if fit.model.rates(fit.parameters).max() * sample.times.min() > 0.95 * sample.widest:
+    if fit.at_its_widest:
         yield (
             "the fastest steps are as long as the cells or the search for pairs, so their "
             "coefficient is a lower bound. Use shorter lags or sparser labelling."

@@ -29,7 +29,7 @@ from unpaired.diffusion.parts import (
 )
 from unpaired.diffusion.survey import Survey
 from unpaired.inference.estimates import quantity
-from unpaired.inference.rivals import spanning
+from unpaired.inference.rivals import DECISIVE, spanning
 
 
 @dataclass
@@ -82,7 +82,8 @@ def conclude(
     # One Gaussian for unlike movies leans towards the slow ones.
     averaged = differ and all(paired) and fit.populations < max(pooled.fit.populations, 2)
     found = estimate(fit, units, own) if averaged else found
-    found = found.spanning([estimate(rival, units) for rival in chosen.rivals])
+    rivals = [estimate(rival, units) for rival in chosen.rivals]
+    found = found.spanning(rivals)
     if fit.sample.distinct_times > 2:
         anomalous = fit if "anomalous" in fit.model.terms else toggled(fit, "anomalous").maximised()
         found.quantities["exponent"] = exponent_of(anomalous)
@@ -109,11 +110,16 @@ def conclude(
     said += [cautions.split_text(split) for split in splits if not split.agreement.agree][:1]
     verdicts = [split.agreement for split in splits]
     verdicts += [each for each in [movies_agree(mean, by_movie)] if each.outside]
-    grid, shares = _spectrum(pooled.fit, seed)
+    richer = _richer(chosen)
+    grid, shares = _spectrum(richer or pooled.fit, seed)
     means = [each.widened for each in verdicts]
     if not count and fit.populations > 1:  # the spectrum is the rival with any number of them
         means.append(quantity(*[grid @ shares * units.coefficient] * 3))
     found.quantities["coefficient"] = spanning(mean, means)
+    if richer:  # the mean claims no number of populations
+        value = rivals[0].quantities["coefficient"].value
+        found.quantities["coefficient"] = found.quantities["coefficient"]._replace(value=value)
+        ties.append((cautions.richer_text(richer, units), False))
     visible = visibility(fit)
     if visible.doubtful:
         found = with_hidden(found, visible.room)
@@ -134,6 +140,14 @@ def conclude(
         [text for text, _ in ties],
         list(filter(None, said)),
     )
+
+
+def _richer(chosen: Selection) -> MixtureFit | None:
+    """The best of all explanations, if it differs by a population that is not quite established."""
+    best, fit = next(iter(chosen.better and chosen.rivals), None), chosen.fit
+    if best and best.model.claims == fit.model.claims and best.populations > fit.populations:
+        return best if chosen.deficit > DECISIVE / 2 and not best.at_its_widest else None
+    return None
 
 
 def _spectrum(fit: MixtureFit, seed: int | None) -> tuple[Vector, Vector]:

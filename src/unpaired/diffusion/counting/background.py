@@ -53,7 +53,7 @@ def fit_background(
     if counts.sum() < 2 * _FEWEST_PAIRS:
         return SmoothBackground(np.tile(even, (len(even), 1)), even, lasting)
     first = radii[np.searchsorted(np.cumsum(counts), _FEWEST_PAIRS)]
-    narrowest = max(first / 2, radii[seen > 0][0] / 2, _WIDER * np.sqrt(stuck))
+    narrowest = max(first / 2, radii[seen > 0][0] / 1.5, _WIDER * np.sqrt(stuck))
     widths = 1 / 1.4 ** np.arange(max(int(-np.log(narrowest) / np.log(1.4)) + 1, 1))
     cones = np.maximum(1 - radii[:, None] / np.r_[np.inf, 4 * widths], 0) ** 2  # as in cells
     bells = np.exp(-np.minimum((radii[:, None] / widths[widths > narrowest * 1.4]) ** 2, 200) / 2)
@@ -90,6 +90,10 @@ def fit_background(
     used, root = used / used.sum(axis=0), 1 / np.sqrt(expected + 1)
     design = np.c_[used * seen[:, None], own[:, stuck_heights > 0]] * root[:, None]
     smoother = (used @ np.linalg.pinv(design, 1e-8)[: used.shape[1]] * root).T
+    beside = np.flatnonzero(seen)[:3]  # trends cannot be trusted in a hole, so it follows its rim
+    smoother[:, seen == 0] = np.outer(
+        smoother[:, beside].sum(1), shape[seen == 0] / shape[beside].sum()
+    )
     return SmoothBackground(smoother, shape / shape.sum(), own @ stuck_heights)
 
 

@@ -63,6 +63,12 @@ class MixtureFit:
         quickest = self.bounds[at.EXCHANGE, 1]
         return bool(np.any((self.parameters[at.EXCHANGE] > 0.99 * quickest) & (quickest > 0)))
 
+    @property
+    def at_its_widest(self) -> bool:
+        """Whether its fastest steps are as long as can be measured."""
+        fastest = self.model.rates(self.parameters).max() * self.sample.times.min()
+        return bool(fastest > 0.95 * self.sample.widest)
+
     @cached_property
     def steps(self) -> list[Gaussians]:
         """`PairCounts.motion` at the parameters."""

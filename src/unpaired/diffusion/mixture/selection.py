@@ -24,7 +24,7 @@ from unpaired.diffusion.mixture.model import (
 )
 from unpaired.diffusion.mixture.spectrum import amplitudes_of, starts, with_one_more
 from unpaired.diffusion.mixture.uncertainty import errors_of, independent
-from unpaired.inference.rivals import DECISIVE, Rival, compare
+from unpaired.inference.rivals import DECISIVE, Comparison, Rival, compare
 
 _APPROXIMATION = 0.01  # the laws hold to about this share of each count, however large the movie
 _PLACES = 3  # distinct coefficients at which a further population is sought
@@ -44,14 +44,20 @@ class Selection(NamedTuple):
         rivals: the others that have not lost, and that fit better or lack one of its claims.
         better: those of them that fit better.
         fewer: the best with one population fewer, if one was fitted.
-        lost: whether `fit` has itself lost, to rivals that cannot be told apart.
+        deficit: the largest lead over `fit`. If that is decisive, the rivals that beat it
+            cannot be told apart.
     """
 
     fit: MixtureFit
     rivals: tuple[MixtureFit, ...] = ()
     better: tuple[MixtureFit, ...] = ()
     fewer: MixtureFit | None = None
-    lost: bool = False
+    deficit: float = 0.0
+
+    @property
+    def lost(self) -> bool:
+        """Whether `fit` is reported only because no one claim beats all the others."""
+        return self.deficit > DECISIVE
 
 
 def is_paired(fit: MixtureFit) -> bool:
@@ -214,7 +220,8 @@ class _Search:
     def outcome(self) -> Selection:
         """Apply the rule to all that have been fitted."""
         fits = list(self.fits.values())
-        standing = self._standing(fits)
+        comparison = self._compare(fits)
+        standing = [rival.fit for rival in comparison.standing]
         chosen = self._modest(standing)
         sure = set.intersection(*(set(fit.model.claims) for fit in standing))
         if not set(chosen.model.claims) <= sure:  # free diffusion has lost, but to no one claim
@@ -227,7 +234,9 @@ class _Search:
         ]
         ranked = sorted(others, key=self.merit, reverse=True)
         lesser = max(fewer, key=_total, default=None)
-        return Selection(chosen, tuple(ranked), tuple(better), lesser, chosen not in standing)
+        return Selection(
+            chosen, tuple(ranked), tuple(better), lesser, comparison.deficits[fits.index(chosen)]
+        )
 
     def _champions(self) -> list[MixtureFit]:
         """The best fit for each set of claims."""
@@ -239,12 +248,15 @@ class _Search:
         return min(fits, key=lambda fit: (*_boldness(fit.model), -self.merit(fit)))
 
     def _standing(self, fits: list[MixtureFit]) -> list[MixtureFit]:
+        return [rival.fit for rival in self._compare(fits).standing]
+
+    def _compare(self, fits: list[MixtureFit]) -> Comparison[MixtureFit]:
         scores, sizes = patch_scores(fits, max(fits, key=_total))
         rivals = [
             Rival(" ".join(fit.model.claims), fit, row / self.scale, *self._freedom(fit))
             for fit, row in zip(fits, scores, strict=True)
         ]
-        return [rival.fit for rival in compare(rivals, sizes).standing]
+        return compare(rivals, sizes)
 
     def _freedom(self, fit: MixtureFit) -> tuple[float, float]:
         """Its parameters, and the tries among which its populations and terms were picked."""
