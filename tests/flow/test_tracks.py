@@ -148,7 +148,7 @@ def test_the_corridor_keeps_its_identities(data_dir):
 
 def test_the_law_across_a_gap_is_the_conditional_gaussian():
     rng, span = np.random.default_rng(0), 3
-    law = Autocovariance(rng.random((1, 10)), 1e9, 1e9)
+    law = Autocovariance(rng.random((1, 6)), 1e9)
     times = np.r_[-1, -2, np.arange(span + 1)]  # two steps before, the gap, and one after
     sums = np.repeat(np.eye(4), [1, 1, span, 1], axis=1)
     covariance, values = sums @ law.between(times)[0] @ sums.T, rng.normal(size=4)
@@ -172,8 +172,7 @@ def test_the_autocovariance_of_inertia_and_localization_error_is_recovered():
         Stretches(departures, rng.integers(1, STRETCH + 1, 4000)),
         Autocovariance.diffusion(np.ones(1)),
     )
-    for _ in range(2):
-        law = fit_autocovariance(stretches, np.ones(4000), law)
+    law = fit_autocovariance(stretches, np.ones(4000), law)
     assert law.between(np.arange(STRETCH))[0, 0] == pytest.approx(truth[0], abs=0.08)
     assert law.freedom > 20
 

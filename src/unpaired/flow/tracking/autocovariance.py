@@ -3,12 +3,12 @@
 On each axis the departures r₁, r₂, ... along a track are a stationary process. Its autocovariance
 is a sum with weights θ ≥ 0,
 
-    C(h) = θ₀ (2 δ(h) − δ(|h| − 1)) + Σₖ θₖ ρₖ^|h| + Σₘ θₘ exp(−h² / 2τₘ²),
+    C(h) = θ₀ (2 δ(h) − δ(|h| − 1)) + Σₖ θₖ ρₖ^|h|,
 
-of localization error, of velocities that persist by ρ (diffusion is ρ = 0, and a speed of the
-particle's own is ρ = 1), and of velocities that change smoothly. All steps of a stretch of track
-share one random scale, so the stretch follows Student's t. The weights are fitted by Fisher
-scoring, which for a covariance that is linear in them is weighted least squares.
+of localization error and of velocities that persist by ρ: diffusion is ρ = 0, and a speed of the
+particle's own is ρ = 1. All steps of a stretch of track share one random scale, so the stretch
+follows Student's t. The weights are fitted by Fisher scoring, which for a covariance that is
+linear in them is weighted least squares.
 """
 
 from dataclasses import dataclass
@@ -26,10 +26,9 @@ STRETCH = 2 * DEPTH + 2
 """The steps of the stretches that the autocovariance is fitted to."""
 
 _PERSISTENCES = np.array([0.0, 0.5, 0.8, 0.95, 1.0])
-_SMOOTH_TIMES = np.array([1.0, 2.0, 4.0, 8.0])
 _FREEDOMS = np.geomspace(2, 64, 11)  # of Student's t: from no finite variance to all but Gaussian
 _JITTER = 1e-6  # of the variance, added as diffusion so that no covariance is singular
-_SCORING_STEPS, _STRIDE = 5, 0.85  # a full step could leave a covariance all but singular
+_SCORING_STEPS = 6
 
 
 class Stretches(NamedTuple):
@@ -77,6 +76,8 @@ class Continuation(NamedTuple):
         roots: Cholesky factors of the covariance, by the number of steps before and by axis.
         known: how many steps before each has.
         scales: the factor on each one's covariance that its own steps suggest.
+        freedom: that of the whole law. It does not grow with the steps that are known, as it would
+            for one fixed scale, since a calm particle may still be kicked.
     """
 
     means: Matrix
@@ -115,21 +116,16 @@ class Autocovariance:
 
     Attributes:
         weights: θ, for each axis.
-        freedom: the degrees of freedom of a stretch as a whole.
-        onward_freedom, onward_scale: those of what follows a stretch, and the factor on its
-            covariance. They are fitted apart, since a calm particle may still be kicked.
+        freedom: the degrees of freedom.
     """
 
     weights: Matrix
     freedom: float
-    onward_freedom: float = 4.0
-    onward_scale: float = 1.0
 
     @classmethod
     def diffusion(cls, variances: Vector) -> "Autocovariance":
         """Independent steps, with heavy tails."""
-        count = 1 + len(_PERSISTENCES) + len(_SMOOTH_TIMES)
-        return cls(np.outer(variances, np.arange(count) == 1), cls.onward_freedom)
+        return cls(np.outer(variances, np.r_[False, _PERSISTENCES == 0]), _FREEDOMS[2])
 
     def between(self, times: Indices) -> Matrix:
         """The covariance of the steps taken at these times, (d, times, times)."""
@@ -149,11 +145,9 @@ class Autocovariance:
         means = _by_axis(root[:, :, :DEPTH], before.innovations)
         unknown = [root[:, :, count:] for count in range(DEPTH + 1)]
         roots = np.linalg.cholesky([part @ part.transpose(0, 2, 1) for part in unknown])
-        scales = (
-            self.onward_scale * (self.freedom + before.squares) / (self.freedom + before.counts)
-        )
+        scales = (self.freedom + before.squares) / (self.freedom + before.counts)
         known = before.counts // len(self.weights)
-        return Continuation(means, roots, known, scales, self.onward_freedom)
+        return Continuation(means, roots, known, scales, self.freedom)
 
 
 def fit_autocovariance(stretches: Stretches, shares: Vector, law: Autocovariance) -> Autocovariance:
@@ -175,35 +169,14 @@ def fit_autocovariance(stretches: Stretches, shares: Vector, law: Autocovariance
             moments = ((precisions * z.T) @ z + unit) / np.sqrt(counts)
             sizes = np.linalg.norm(design, axis=1)
             weights.append(nnls(design.T / sizes, moments.ravel(), maxiter=1000)[0] / sizes)
-        law = Autocovariance(_STRIDE * np.array(weights) + (1 - _STRIDE) * law.weights, freedom)
-    return _with_onward_law(law, stretches, shares)
-
-
-def _with_onward_law(law: Autocovariance, stretches: Stretches, shares: Vector) -> Autocovariance:
-    """Cut each stretch in the middle, and fit how well its first half predicts the second."""
-    whitened, steps = law.whitened(stretches), np.arange(STRETCH)
-    cut = np.minimum(stretches.lengths // 2, DEPTH)[:, None]
-    squares, dimension = (whitened.innovations**2).sum(axis=2), len(law.weights)
-    first, second = steps < cut, (steps >= cut) & (steps <= cut + DEPTH) & stretches.present
-    scales = (law.freedom + (squares * first).sum(1)) / (law.freedom + dimension * cut[:, 0])
-    onward = whitened._replace(squares=(squares * second).sum(1), counts=dimension * second.sum(1))
-    fits = []
-    for freedom in _FREEDOMS:
-        scale = 1.0
-        for _ in range(3):
-            precisions = (
-                shares * (freedom + onward.counts) / (freedom + onward.squares / scales / scale)
-            )
-            scale = (precisions @ (onward.squares / scales) + 1) / (precisions @ onward.counts + 1)
-        fits.append((shares @ onward.log_density(freedom, scale * scales), freedom, scale))
-    return Autocovariance(law.weights, law.freedom, *max(fits)[1:])
+        law = Autocovariance(np.array(weights), freedom)
+    return law
 
 
 def _components(times: Indices) -> Matrix:
     apart = np.abs(times[:, None] - times)
     error = 2.0 * (apart == 0) - (apart == 1)
-    smooth = np.exp(-0.5 * (apart / _SMOOTH_TIMES[:, None, None]) ** 2)
-    return np.concatenate([error[None], _PERSISTENCES[:, None, None] ** apart, smooth])
+    return np.concatenate([error[None], _PERSISTENCES[:, None, None] ** apart])
 
 
 def _whitened(stretches: Stretches, roots: Matrix) -> Whitened:

@@ -66,7 +66,7 @@ class StreamPaths:
 
 
 def fit_paths(streams: list[StreamPaths], chains: Chains) -> None:
-    """Refit each stream's law of departures, to evenly spread stretches of the linked tracks."""
+    """Fit each stream's law of departures, to evenly spread stretches of the linked tracks."""
     points = np.flatnonzero(chains.following >= 0)
     points = points[:: len(points) // (_STRETCHES * len(streams)) + 1]
     steps = chains.ahead(points, STRETCH)
@@ -171,7 +171,7 @@ class Search:
     def _step(
         self, worth: Vector, openings: Vector, later: Indices, part: tuple[int, _Ends]
     ) -> tuple[_Ends, Joins, Vector]:
-        """The ends that go on, their joins to the `later` snapshots, and the density of the moves."""
+        """The ends that go on, their joins to the `later` snapshots, and the moves' density."""
         (number, ends), detections, starts = part, self._detections, self._starts
         own, extent = self._streams[number], detections.movie.extent
         law, scales = own.law.continuation(ends.before, self.span), ends.scales

@@ -23,7 +23,7 @@ _LONGEST = 64  # lags: a bound on the work, where particles hardly move
 _USUAL = 16  # lags: always sought, since particles that hide for long may never be missed briefly
 _SHORT = 3  # lags: sought anew in the second round
 _EM_STEPS = 2  # after each doubling of the longest gap
-_SWEEPS, _MOVES = (60, 400), 2_000_000  # of sampling: more sweeps where few joins are in doubt
+_SWEEPS = (60, 360)  # of sampling, if no link is in doubt and if all are: its noise looks too sure
 
 
 class PairFit(Protocol):
@@ -55,14 +55,14 @@ def join_tracks(
     """
     count, possible = len(detections), fit.links
     streams = [StreamPaths(stream, detections) for stream in motion.streams]
-    fit_paths(streams, _drawn(possible, count))
+    fit_paths(streams, Chains.of(possible.take(possible.weights > 0.5), count))
     settled = possible.take(possible.weights > 1 - NEGLIGIBLE)
+    in_doubt = 1 - settled.weights.sum() / possible.weights.sum()
     posterior = JoinPosterior(detections, settled)
     proposer = _Proposer(streams, detections, fit, posterior, settled, posterior.is_end)
     _seek_gaps(proposer, posterior, detections, possible)
 
     joins = posterior.joins()
-    fit_paths(streams, _drawn(Joins.together(settled, joins), count))
     settled = Joins.together(settled, joins.take(posterior.unchallenged()))
     # Each end is sought as far as it had a chance, and a little way if a track may arrive at it.
     posterior.narrow()
@@ -79,9 +79,7 @@ def join_tracks(
     )
     posterior.update()
     posterior.narrow()
-    posterior.update(
-        rng, int(np.clip(_MOVES // (np.count_nonzero(posterior.proposals.spans) + 1), *_SWEEPS))
-    )
+    posterior.update(rng, int(np.interp(in_doubt, (0, 1), _SWEEPS)))
     joins = posterior.joins()
     joins = joins.take(joins.spans > 0)
     return Joins.together(settled, joins.take(one_to_one(*joins[:2], joins.weights)))
@@ -168,13 +166,3 @@ class _Proposer:
         onward = own / (np.r_[moves, others.weights] + 1e-300)
         alone = fitted / self._detections.zones.density[later]
         return earlier, later, np.column_stack([own, fitted * onward, alone])
-
-
-def _drawn(possible: Joins, count: int) -> Chains:
-    """Links drawn by their probabilities. The likeliest would make the steps look too short."""
-    links = possible.take(possible.spans == 1)
-    links = links.take(np.argsort(links.earlier, kind="stable"))
-    totals = np.bincount(links.earlier, links.weights, count)
-    draws = (np.cumsum(totals) - totals + np.random.default_rng(0).random(count))[links.earlier]
-    reached = np.cumsum(links.weights)
-    return Chains.of(links.take((reached - links.weights <= draws) & (draws < reached)), count)
