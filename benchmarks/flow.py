@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import run_studies, timed
+from scenes.flow import f1, f1_of_plain_assignment, school
 from scipy.spatial import KDTree
 
 import unpaired as up
@@ -158,6 +159,47 @@ def intervals():
     print(f"walkers in a window: {np.mean(covered):.1%}")
 
 
+def schools():
+    """Each school turned four ways, which changes every arbitrary choice of the search."""
+    for seed, every in ((0, 6), (1, 8), (3, 10)):
+        movie, scores = school(seed, every), []
+        for angle in (0, 0.5, 1.7, 3.9):
+            turned = (movie["x"] + 1j * movie["y"]).to_numpy() * np.exp(1j * angle)
+            links = up.fit_flow(movie.assign(x=turned.real, y=turned.imag)).links()
+            scores.append(f1(movie, links["source"], links["target"]))
+        print(
+            f"steps of {every / 10} spacings: F1 {min(scores):.3f} to {max(scores):.3f}; a plain "
+            f"assignment {f1_of_plain_assignment(movie):.3f}"
+        )
+
+
+def pairs():
+    """Two frames of real turbulence, with only the tracers that are in both."""
+    table = real_tracers(1)
+    for first, apart in ((0, 4), (29, 6), (0, 8), (39, 10)):
+        movie = table[table["frame"].isin([first, first + apart])].rename(
+            columns={"particle": "id"}
+        )
+        movie = movie[movie.duplicated("id", keep=False)].reset_index(drop=True)
+        movie["frame"] = (movie["frame"] - first) // apart
+        links = up.fit_flow(movie).links()
+        print(
+            f"{apart} frames apart: F1 {f1(movie, links['source'], links['target']):.3f}, "
+            f"{1 - 2 * len(links) / len(movie):.1%} unlinked; a plain assignment "
+            f"{f1_of_plain_assignment(movie):.3f}"
+        )
+
+
+def features():
+    """Walkers with steps of 0.6 spacings, and two columns that spread by 40% and keep to 3%."""
+    movie, rng = brownian_movie(400, 20, 0.6, walls=True), np.random.default_rng(0)
+    for name in ("area", "mass"):
+        movie[name] = np.exp(rng.normal(rng.normal(0, 0.4, 400)[movie["particle"]], 0.03))
+    movie["noise"] = rng.random(len(movie))
+    for names in ([], ["area", "mass"], ["area", "mass", "noise"]):
+        print(f"{names}: F1 {score(movie, up.fit_flow(movie, features=names)).f1:.3f}")
+
+
 def speed():
     up.fit_flow(Eddies().movie(3))
     adaptive(Eddies(0.5).movie(3), 0.02)
@@ -207,4 +249,4 @@ def neighbours():
 
 if __name__ == "__main__":
     accuracy = eddies, largest, turbulence, gyre, disc, corridor, calibration, intervals
-    run_studies(__doc__, *accuracy, speed, scale, neighbours)
+    run_studies(__doc__, *accuracy, schools, pairs, features, speed, scale, neighbours)

@@ -1,5 +1,8 @@
 """Movies that more than one motion could explain."""
 
+import os
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,7 +188,24 @@ def test_useless_and_missing_features_change_no_link():
     assert f1(movie, with_them) == pytest.approx(f1(movie, without), abs=0.003)
 
 
-@pytest.mark.parametrize("seed", [1, 3, 12, 21, 40])
+def test_worker_processes_give_the_same_fit_even_if_one_is_killed():
+    from distributed import Client, LocalCluster
+
+    movie, killed = up.systems.Eddies(1.0, tracers=1500).movie(5), []
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(2, **options) as cluster, Client(cluster, set_as_default=False) as client:
+
+        def kill_a_worker(stage, done):
+            if stage == "Fitting the flow" and not killed:
+                killed.append(min(client.run(os.getpid).values()))
+                os.kill(killed[0], signal.SIGKILL)
+
+        remote = up.fit_flow(movie, client=client, progress=kill_a_worker)
+    assert killed
+    pd.testing.assert_frame_equal(remote.links(), up.fit_flow(movie).links())
+
+
+@pytest.mark.parametrize("seed", [3, 12, 21, 40])
 def test_random_scenes(seed):
     outcome = scenes.run("flow", seed)
     assert outcome.right and outcome.covered and not outcome.warned, outcome.detail

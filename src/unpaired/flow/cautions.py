@@ -37,7 +37,7 @@ def cautions(estimate: LawFit, first_frame: int) -> list[str]:
         first = present[np.argmax(np.diff(present) > usual)] + usual + first_frame
         said.append(
             f"frames are empty or missing, or have no frame a lag away: {missing} in all, first "
-            f"{first}. Tracks end before them."
+            f"{first}. No link crosses them."
         )
     staying = estimate.staying.prod(axis=0)
     sure = np.bincount(estimate.links.sources, probabilities**2, len(linked))

@@ -174,7 +174,7 @@ class LawFit:
             for f in forecasts
         ]
         core, whole = (sum(f.density(*links[::2]) for f in each) for each in (cores, forecasts))
-        return _part(links, core / (whole + 1e-300))
+        return _part(links, np.asarray(core / (whole + 1e-300)))
 
     def improve(self, most: int, progress: Progress = silent, above: float = -np.inf) -> None:
         """Take steps until the likelihood stops rising at a smoothness chosen for these links.

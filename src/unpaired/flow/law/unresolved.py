@@ -57,7 +57,7 @@ def use_neighbours(
 
 
 class Neighbourhoods:
-    """For some sources, the nearest other linked sources: in their batch, or else in the others."""
+    """For some sources, the nearest other linked sources of their batch."""
 
     def __init__(self, movie: Movie, known: Indices, rows: Indices, count: int = _NEIGHBOURS):
         extent, batches = movie.extent, movie.source_batches
@@ -144,7 +144,8 @@ def _fit_covariance(
     for _ in range(2):
         best = max(product(_SHARES, best[1:]), key=lambda pair: attempt(*pair))
         best = max(product(best[:1], _LENGTHS), key=lambda pair: attempt(*pair))
-    return compare([Rival("none", None, plain), Rival("shared", best, tried[best], 2)]).simplest.fit
+    rivals = [Rival("none", False, plain), Rival("shared", True, tried[best], 2)]
+    return best if compare(rivals).simplest.fit else None
 
 
 def _echoes(forecast: Forecast, own: Indices, links: Links) -> Vector:

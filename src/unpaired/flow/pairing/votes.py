@@ -27,7 +27,7 @@ def links_by_shift(movie: Movie, by_frame: bool) -> Links | None:
     rows, batches = np.arange(len(movie.sources)), movie.source_batches
     if not by_frame:
         return shifted_links(movie, rows, np.zeros(movie.sources.shape), 0 * batches)
-    if len(movie.frames) == 1:
+    if movie.frames[-1] == movie.frames[0]:
         return None
     return shifted_links(movie, rows, movie.median_shifts[batches], batches)
 
