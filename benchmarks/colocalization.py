@@ -142,9 +142,8 @@ def smfish():
     processor_time(*SCENES["spheres in 3D"](0.4, 0))
     fields = [processor_time(a[a.group == name], b[b.group == name]) for name in a.group.unique()]
     errors = [result.error for result, _ in fields]
-    print(
-        f"fields: errors {min(errors):.2f} to {max(errors):.2f} px, {sum(s for _, s in fields):.1f} s in all"
-    )
+    seconds = sum(seconds for _, seconds in fields)
+    print(f"fields: errors {min(errors):.2f} to {max(errors):.2f} px, {seconds:.1f} s in all")
     pooled, seconds = processor_time(a, b)
     shares = f"{pooled.paired_fraction_a:.1%} and {pooled.paired_fraction_b:.1%} paired"
     print(f"pooled: error {pooled.error:.3f} px, {shares}, {seconds:.1f} s")

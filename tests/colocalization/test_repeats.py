@@ -110,3 +110,11 @@ def test_a_bright_fiducial_does_not_set_the_merge_radius():
     result = up.colocalize(*(pd.concat([table, marker]) for table in channels))
     np.testing.assert_allclose(result.merge_radius, 50, rtol=0.15)
     assert result.paired_fraction_a == pytest.approx(0.4, abs=0.03)
+
+
+def test_molecules_that_are_seen_hundreds_of_times_without_frames():
+    channels = two_colour_cells("field", 0.5, cells=1, points=40, error=0)
+    rng = np.random.default_rng(0)
+    result = up.colocalize(*(rng.normal(np.repeat(t.to_numpy(), 400, axis=0), 5) for t in channels))
+    assert result.counts == (40, 40)
+    assert result.paired_fraction_a == pytest.approx(0.5, abs=0.05)

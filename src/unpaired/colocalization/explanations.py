@@ -19,7 +19,7 @@ from unpaired.colocalization.pairs.pairing import Detection, detect_pairs
 from unpaired.colocalization.pairs.registration import Registration, sharpened
 
 
-class Explanation(NamedTuple):
+class MoleculeReading(NamedTuple):
     """The reading of the data that is reported.
 
     Attributes:
@@ -36,7 +36,7 @@ class Explanation(NamedTuple):
     stray_doubt: float
 
 
-def explain(a: Channel, b: Channel, imaging: str, radius: float | None) -> Explanation:
+def explain(a: Channel, b: Channel, imaging: str, radius: float | None) -> MoleculeReading:
     """Gather the molecules, and test whether they pair."""
     given = None
     if radius:
@@ -47,7 +47,7 @@ def explain(a: Channel, b: Channel, imaging: str, radius: float | None) -> Expla
     by_shape = {found.evidence for found in repeats if found} == {"shape"}
     if by_shape and (clusters := _as_clusters(detection, imaging)):
         undecided = detection.evidence.found and not clusters.evidence.found
-        return Explanation(clusters, reason, detection if undecided else None, (0, 0), 0.0)
+        return MoleculeReading(clusters, reason, detection if undecided else None, (0, 0), 0.0)
     # Strays in their molecule's frames make the channels look as if they were imaged together.
     # Once those are gone, the merged molecules may show more.
     judged = set()
@@ -64,7 +64,7 @@ def explain(a: Channel, b: Channel, imaging: str, radius: float | None) -> Expla
         known = cross_talk.about.reversed() if detection.swapped else cross_talk.about
         detection, doubt = detect_pairs(*molecules, known), cross_talk.doubt
     lost = counts[0] - len(a.cloud), counts[1] - len(b.cloud)
-    return Explanation(detection, reason, None, lost, doubt)
+    return MoleculeReading(detection, reason, None, lost, doubt)
 
 
 def _as_clusters(merged: Detection, imaging: str) -> Detection | None:

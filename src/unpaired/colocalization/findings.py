@@ -8,7 +8,7 @@ import pandas as pd
 from unpaired._advice import Option, advice
 from unpaired._types import Matrix, Vector
 from unpaired.colocalization.channels import Channels
-from unpaired.colocalization.explanations import Explanation
+from unpaired.colocalization.explanations import MoleculeReading
 from unpaired.colocalization.molecules.gathering import Molecules
 from unpaired.colocalization.pairs.distances import HALF_CHI_SQUARE
 from unpaired.colocalization.pairs.pairing import FittedPairs, StandingLaw
@@ -31,11 +31,9 @@ def paired_shares(pairs: FittedPairs, stray_doubt: float) -> list[Quantity]:
     detection, paired = pairs.detection, quantity(0, 0, pairs.most)
     if pairs.uncertainty:
         paired = _spanning(pairs.uncertainty.paired(), pairs.rivals)
-    doubt = np.hypot(
-        critical(np.inf) * stray_doubt / len(detection.sources.once), _merging_doubt(pairs)
-    )
-    low = paired.value - np.hypot(paired.value - paired.low, doubt)
-    high = max(paired.value + np.hypot(paired.high - paired.value, doubt), pairs.unshared)
+    noise = critical(np.inf) * stray_doubt / len(detection.sources.once)
+    below, above = np.hypot(np.subtract(paired[1:], paired.value), noise) + _merging_doubt(pairs)
+    low, high = paired.value - below, max(paired.value + above, pairs.unshared)
     paired = quantity(*np.clip([paired.value, low, high], 0, 1))
     ratio = len(detection.sources.cloud) / len(detection.targets.cloud)
     return [paired, paired.scaled(ratio)][:: -1 if detection.swapped else 1]
@@ -206,7 +204,7 @@ def cross_talk_text(strays: tuple[int, int]) -> str:
     )
 
 
-def notes_on(explanation: Explanation, pairs: FittedPairs, channels: Channels) -> list[str]:
+def notes_on(explanation: MoleculeReading, pairs: FittedPairs, channels: Channels) -> list[str]:
     """The choices made on the way."""
     how = "together" if pairs.detection.a.by_frame else "one after the other"
     return [

@@ -57,15 +57,6 @@ def named_channels(
     return {name: channels[name] for name in chosen}, f"{which} of {', '.join(map(str, files))}."
 
 
-def read_channels(
-    files: Sequence[Path], read: Reader, wanted: Sequence[str] | None
-) -> tuple[PointTable, PointTable, str]:
-    """The first two of `named_channels`."""
-    channels, source = named_channels(files, read, wanted)
-    a, b, *_ = channels.values()
-    return a, b, source
-
-
 def split_channels(points: PointTable) -> dict[str, PointTable]:
     """The rows of each value of the channel column."""
     labels = points._table["channel"].astype(str)

@@ -132,7 +132,7 @@ def _with_tail(steps: _Steps, sigmas: Vector, radius: float, same: _Steps | None
 def _from_shape(channel: Channel) -> Repeats | None:
     """The points are thinned, since a bright molecule's nearest neighbours are all its repeats."""
     cloud = channel.cloud
-    sources = cloud.take(_spread_sample(cloud))
+    sources, images = cloud.take(_spread_sample(cloud)), len(np.unique(cloud.batches))
     for thinning in (1, 4, 16, 64):
         targets = cloud.take(cloud.sample(max(len(cloud) // thinning, 1)))
         radius = targets.radius_holding(40, sources)
@@ -150,9 +150,9 @@ def _from_shape(channel: Channel) -> Repeats | None:
                 if _could_be_repeats(channel, errors)
                 else None
             )
-        lengths = lengths_of(steps[steps.any(axis=1)]) / radius
-        even = np.count_nonzero(lengths < 0.25) <= 1.5 * len(lengths) / 4 ** steps.shape[1]
-        if len(targets) < 400 or (sigmas is None and even):
+        # Neighbourhoods that would fill the field between them are not the insides of spots.
+        filled = radius**2 * len(targets) / 40 / images > cloud.field.size.max() ** 2 / 10
+        if len(targets) < 400 or (sigmas is None and filled):
             break
     return None
 

@@ -29,14 +29,14 @@ _SCOUTING = 5  # steps, by which a further distance that is really there has ove
 _FEWEST_PAIRS = 20  # with fewer, no second distance could win, so none is fitted
 
 
-class LawFit(NamedTuple):
+class PartnerFit(NamedTuple):
     """A maximum of the likelihood. A nearest distance or a tail of 0 was held there."""
 
     law: PartnerLaw
     converged: bool
 
 
-LawRival = Rival[LawFit]
+LawRival = Rival[PartnerFit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ class LawSearch:
         tries = 3 ** (int(law.distances[0] > 0) + int(law.tail > 0)) * (1 + pairs) ** (
             len(order) - 1
         )
-        return Rival("", LawFit(law, converged), scores / self.recurrence, free.sum(), tries)
+        return Rival("", PartnerFit(law, converged), scores / self.recurrence, free.sum(), tries)
 
     def lead(self, first: LawRival, second: LawRival) -> float:
         """Of one fit over another."""
@@ -140,7 +140,7 @@ class LawSearch:
             rings.append(start._replace(errors=start.errors / 6, distances=middle))
         return best([*fits, *map(self.fit, rings)]).fit.law
 
-    def rivals(self, single: PartnerLaw) -> tuple[LawRival, Comparison[LawFit]]:
+    def rivals(self, single: PartnerLaw) -> tuple[LawRival, Comparison[PartnerFit]]:
         """The law to report, and its rivals. A warp or a further distance must win outright."""
         plain = self.fit(single)
         other = _at_zero(single) if single.distances[0] else self._split(single, 1)

@@ -81,7 +81,11 @@ def find_evidence(sides: Sides) -> PairEvidence:
     near, about = evidence.neighbourhood, evidence.window.about
     if evidence.found:
         return evidence
-    again = _scan(lonely, _LONELY) if (lonely := _lonely(sides, near, about)) else evidence
+    again = evidence
+    if lonely := _lonely(sides, near, about):  # the clusters have shown any warp already
+        again = _scan(
+            replace(lonely, known=about if about.warp.any() else sides.known), _LONELY, False
+        )
     # Who is lonely depends on the registration, and only the true one treats both colours alike.
     if again.found and (lonely := _lonely(sides, near, (window := again.window).about)):
         there = Neighbourhood(lonely, again.neighbourhood.scales)
@@ -117,7 +121,7 @@ def _lonely(sides: Sides, near: Neighbourhood, about: Registration) -> Sides | N
     return replace(sides, once=once) if min(map(len, once)) > 2 * _FEWEST_PAIRS else None
 
 
-def _scan(sides: Sides, share: float) -> PairEvidence:
+def _scan(sides: Sides, share: float, warps: bool = True) -> PairEvidence:
     """The most telling window, for a `share` of the level."""
     dimension = sides.sources.points.shape[1]
     metrics = [np.r_[1, 1, z] for z in _SQUASHES] if dimension == 3 else [np.ones(dimension)]
@@ -126,7 +130,7 @@ def _scan(sides: Sides, share: float) -> PairEvidence:
     if sides.known:
         found += [(scan.near, _best_about(scan.near, sides.known, _PLAIN)) for scan in scans]
     near, best = max(found, key=lambda pair: pair[1].rank)
-    if can_warp(sides.sources.field) and not _spans_the_field(near, best):
+    if warps and can_warp(sides.sources.field) and not _spans_the_field(near, best):
         about = search_warp(near.tested, near.targets, scans[0].reach, best.about.offset)
         if about is not None:
             about = _with_depth(about, near)

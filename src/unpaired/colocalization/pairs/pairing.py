@@ -16,7 +16,7 @@ from unpaired.colocalization.pairs.chance import (
     crowding,
     local_levels,
 )
-from unpaired.colocalization.pairs.distances import LawFit, LawSearch, window_law
+from unpaired.colocalization.pairs.distances import LawSearch, PartnerFit, window_law
 from unpaired.colocalization.pairs.evidence import PairEvidence, find_evidence
 from unpaired.colocalization.pairs.likelihood import NearPairs
 from unpaired.colocalization.pairs.neighbourhood import Neighbourhood, Sides
@@ -76,7 +76,7 @@ class FittedPairs(NamedTuple):
     """
 
     detection: Detection
-    fit: LawFit
+    fit: PartnerFit
     uncertainty: LawUncertainty | None
     rivals: tuple[StandingLaw, ...]
     limit: PartnerLaw
@@ -129,10 +129,9 @@ def fit_pairs(detection: Detection, grid: PixelGrid, progress: Progress) -> Fitt
         )
     else:
         doubts = [window_law(doubt, scene.near) for doubt in (window, *evidence.doubts)]
+        shared = scene.shared(sample, law)
         most = max(
-            scene.shared(sample, at)
-            .search(sample, at.registration, 0.0, 2 * at.reach)
-            .most_paired(at)
+            shared.search(sample, at.registration, 0.0, 2 * at.reach).most_paired(at)
             for at in doubts
             if at.errors[0] < 2 * law.errors[0]  # what is wider still looks like shared structure
         )
@@ -140,7 +139,12 @@ def fit_pairs(detection: Detection, grid: PixelGrid, progress: Progress) -> Fitt
     scene, radius = scene.shared(sample, law), scene.near.radius
     lengths, chance = scene.lengths(sample, law.registration)[0], scene.chance
     unshared = min(chance.most_paired(lengths, law.reach, radius) / len(sample), 1.0)
-    fit, uncertainty, limit, misfit = LawFit(law._replace(paired=0.0), True), None, law, Misfit()
+    fit, uncertainty, limit, misfit = (
+        PartnerFit(law._replace(paired=0.0), True),
+        None,
+        law,
+        Misfit(),
+    )
     if evidence.found:
         limit = search.upper_limit(chosen) if law.distances[0] == 0 else law
         everyone = np.arange(len(sources.cloud))

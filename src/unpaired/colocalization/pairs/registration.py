@@ -29,6 +29,7 @@ _MOST_STEPS = 30_000  # in one vote; these two bound the time
 _MOST_CELLS = 128  # along a side of its histogram
 _CELL = 0.007  # of a part's radius. Turns that are 0.01 apart then miss by under a cell
 _SOURCES = 1000  # that refine a warp
+_LUCK = 3.0  # the contrast that six fitted terms get from noise
 _WINDOW, _SURROUND = 1.6, 3.0  # a ball of 1.6 widths has the best ratio of pairs to noise
 
 
@@ -101,11 +102,14 @@ def search_warp(sources: Cloud, targets: Cloud, reach: float, start: Vector) -> 
     """
     search = _WarpSearch(sources.flat(), targets.flat())
     # Cells and clusters that both channels fill lead to the warp, even if the pairs are crowded.
-    guesses = [_Guess(np.r_[start[:2] @ [1, 1j], 0, 0], MOST_TURN * search.unit / 3)]
+    found = [
+        search.sharpened(_Guess(np.r_[start[:2] @ [1, 1j], 0, 0], MOST_TURN * search.unit / 3))
+    ]
     for count in sorted({min(count, len(sources)) for count in _PARTS}):
         part = search.by_distance[:count]
-        guesses.append(search.grown(search.vote(part, reach), search.distances[part[-1]]))
-    contrast, terms = max(map(search.sharpened, guesses), key=lambda found: found[0])
+        guess = search.grown(search.vote(part, reach), search.distances[part[-1]])
+        found.append(search.sharpened(guess, voted=True))
+    contrast, terms = max(found, key=lambda each: each[0])
     offset = np.r_[terms[0].real, terms[0].imag, 0][: len(start)]
     return Registration(offset, terms[1:]) if contrast > 0 else None
 
@@ -202,11 +206,14 @@ class _WarpSearch:
             guess, radius = self.shifted(guess, *near), 2 * radius + 0.02
         return guess
 
-    def sharpened(self, guess: _Guess) -> tuple[float, Vector]:
-        """Refit in ever smaller windows. Gives the best contrast, and the map that had it."""
+    def sharpened(self, guess: _Guess, voted: bool = False) -> tuple[float, Vector]:
+        """Refit in ever smaller windows. Gives the best contrast, and the map that had it.
+
+        A guess that was `voted` for, but has no contrast over the whole field, was luck.
+        """
         outer = _WINDOW * _SURROUND
         best, skipping = (0.0, guess.terms), True
-        for _ in range(12):
+        for level in range(12):
             if skipping:
                 steps, places = self.steps(
                     self.shuffled[:_SOURCES], guess.terms, outer * guess.width
@@ -218,11 +225,9 @@ class _WarpSearch:
             steps, places = steps[inside], places[inside]
             close = np.count_nonzero(misses < _WINDOW * guess.width)
             contrast = self.contrast(close - 3, len(steps) - 3, guess.width)  # any three pairs fit
-            if contrast > best[0]:
-                best = contrast, guess.terms
-            elif close < 6 or (
-                best[0] > 30 and close < 0.3 * len(steps) and contrast < best[0] / 20
-            ):
+            best = max(best, (contrast, guess.terms), key=lambda each: each[0])
+            luck = voted and level > 0 and best[0] < _LUCK
+            if luck or close < 6:
                 break
             guess = guess._replace(width=guess.width / 1.6)
         return best

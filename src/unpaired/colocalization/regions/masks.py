@@ -137,7 +137,7 @@ def _labels_of_colours(samples: np.ndarray, has_alpha: bool) -> np.ndarray:
     """Each colour is a region. Outside is what is transparent, and black unless it is the ink."""
     colours = samples[..., :-1] if has_alpha else samples
     if colours.dtype.itemsize == 1 and colours.shape[-1] <= 4:
-        labels = np.zeros(colours.shape[:-1], np.uint32)
+        labels: np.ndarray = np.zeros(colours.shape[:-1], np.uint32)
         for band in np.moveaxis(colours, -1, 0):
             labels = labels << 8 | band.astype(np.uint8)
     else:
