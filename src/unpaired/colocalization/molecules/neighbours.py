@@ -129,9 +129,12 @@ def _halves(points: Matrix, weights: Vector, spot: Indices) -> tuple[Indices, Ve
     )
     ratio = (_EVENNESS + np.bincount(spot, whole)) / (_EVENNESS + np.bincount(spot, own))
     choices = gammaln(sizes.sum(axis=1) + 1) - gammaln(sizes + 1).sum(axis=1)
-    # A unit between the two could belong to either.
+    # A unit between the two could belong to either, by the variance that the split has fitted.
+    variances = ((_EVENNESS + np.bincount(spot, own)) / freedom)[spot]
     either = (
-        np.exp(np.minimum(own - other, 0) / 2) * sizes.ravel()[parts ^ 1] / sizes.ravel()[parts]
+        np.exp(np.minimum(own - other, 0) / variances / 2)
+        * sizes.ravel()[parts ^ 1]
+        / sizes.ravel()[parts]
     )
     choices -= np.bincount(spot, np.log1p(either))
     room = dimension / 2 * np.log(2 * np.pi * (1 / totals).reshape(-1, 2).sum(axis=1))

@@ -21,8 +21,6 @@ _SOFT_EDGE = 1.3  # exclusion fades out beyond the radius where it is clearest
 _THICK = 0.3  # of a core; the errors that make a core also blur any line by about this much
 _FEWEST_TRIPLES = 60
 _INNERMOST = 20  # pairs; the profile is level within their radius
-_UNSHARED = 4.0  # the gain in log-likelihood that shows some clustering not to be shared
-_FLATTENED_ERROR = 0.25  # the level of chance is then extrapolated, not seen
 _ENOUGH = 200  # pairs for a channel to count in full
 _PENALTIES = 10.0 ** np.arange(1, 7)
 
@@ -194,7 +192,6 @@ class ChanceProfile(NamedTuple):
     densities: Vector
     lengths: Vector  # of the pairs that it rests on, sorted
     dimension: int
-    flattened: bool = False
 
     def at(self, lengths: Vector) -> Vector:
         """The density at some lengths."""
@@ -217,35 +214,6 @@ class ChanceProfile(NamedTuple):
         peaked = np.clip((levels * mean - even) / (mean - even), 0, levels)
         return levels * mean + peaked * (densities - mean)
 
-    def as_shared(
-        self, lengths: Vector, weights: Vector, reach: float, radius: float
-    ) -> "ChanceProfile":
-        """Flatten the profile as far as the steps between the channels are flatter.
-
-        Each channel may also cluster where the other does not. That shows in the `lengths` just
-        beyond the partners' `reach`. Their `weights` sum to the number of independent ones.
-        """
-        if reach > radius / 2:
-            return self
-        edges, even = np.geomspace(reach, min(6 * reach, radius), 9), self.densities[-1]
-        counts = np.histogram(lengths, edges, weights=weights)[0]
-        options = [
-            self._replace(densities=even + share * (self.densities - even))
-            for share in np.linspace(0, 1, 21) ** 2
-        ]
-        masses = np.array([option.masses(edges) for option in options])
-        fits = np.log(masses / masses.sum(axis=1, keepdims=True)) @ counts
-        best, seen = fits.argmax(), counts.sum() + 1e-9
-        # The level may be too high where the shape is right. Both counts compared are noisy.
-        beyond = self.masses(np.geomspace(reach, radius, 9)).sum()
-        due = weights[lengths > reach].sum() * masses[-1].sum() / beyond + 1e-9
-        shortfall = (seen * np.log(seen / due) - seen + due) * (seen < due) / 2
-        if fits[best] - fits[-1] + shortfall < _UNSHARED or not counts.any():
-            return self
-        level = counts.sum() / masses[best].sum()
-        level /= weights[lengths > reach].sum() + level * options[best].masses(np.r_[0, reach])[0]
-        return self._replace(densities=level * options[best].densities, flattened=True)
-
     def most_paired(self, lengths: Vector, reach: float, radius: float) -> float:
         """The pairs within `reach`, if none of the channels' own clustering in there is shared.
 
@@ -264,7 +232,7 @@ class ChanceProfile(NamedTuple):
     def relative_error(self, radius: float) -> float:
         """The standard error of the density's level within a radius, as a share of it."""
         pairs = max(int(np.searchsorted(self.lengths, radius)), _INNERMOST)
-        return float(np.hypot(pairs**-0.5, _FLATTENED_ERROR * self.flattened))
+        return float(pairs**-0.5)
 
 
 def chance_profile(spacings: list[OwnDistances], radius: float, dimension: int) -> ChanceProfile:

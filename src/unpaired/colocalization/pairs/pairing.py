@@ -111,13 +111,13 @@ def fit_pairs(detection: Detection, grid: PixelGrid, progress: Progress) -> Fitt
     window, sample = evidence.window, scene.sample()
     law, rivals, most = window_law(window, scene.near), (), 0.0
     if evidence.found:
-        law = scene.shared(sample, law).search(sample, window.about, 0.0).fit(law).fit.law
+        law = scene.beyond(law).search(sample, window.about, 0.0).fit(law).fit.law
         if len(law.offset) == 3:  # chance is taken in the metric in which the pairs are round
             scales = np.r_[1, 1, np.clip(law.errors[0] / law.errors[2], 0.02, 2)]
             scene = scene_in(Neighbourhood(detection.sides, scales))
-        law = scene.shared(sample, law).search(sample, window.about, 0.0).one_distance(window)
+        law = scene.beyond(law).search(sample, window.about, 0.0).one_distance(window)
         progress("Pairing", 0.5)
-        search = scene.shared(sample, law).search(sample, law.registration, law.paired)
+        search = scene.beyond(law).search(sample, law.registration, law.paired)
         chosen, comparison = search.rivals(law)
         law = chosen.fit.law
         rivals = tuple(
@@ -129,15 +129,14 @@ def fit_pairs(detection: Detection, grid: PixelGrid, progress: Progress) -> Fitt
         )
     else:
         doubts = [window_law(doubt, scene.near) for doubt in (window, *evidence.doubts)]
-        shared = scene.shared(sample, law)
         most = max(
-            shared.search(sample, at.registration, 0.0, 2 * at.reach).most_paired(at)
+            scene.beyond(law).search(sample, at.registration, 0.0, 2 * at.reach).most_paired(at)
             for at in doubts
             if at.errors[0] < 2 * law.errors[0]  # what is wider still looks like shared structure
         )
     progress("Pairing", 0.7)
-    scene, radius = scene.shared(sample, law), scene.near.radius
-    lengths, chance = scene.lengths(sample, law.registration)[0], scene.chance
+    scene, radius = scene.beyond(law), scene.near.radius
+    lengths, chance = scene.lengths(sample, law.registration), scene.chance
     unshared = min(chance.most_paired(lengths, law.reach, radius) / len(sample), 1.0)
     fit, uncertainty, limit, misfit = (
         PartnerFit(law._replace(paired=0.0), True),
@@ -183,23 +182,15 @@ class _Scene:
     patches: Indices
     reach: float = 0.0  # of the partners, once that is known
 
-    def lengths(self, chosen: Indices, about: Registration) -> tuple[Vector, Vector]:
-        """How far the steps from some sources end from a registration, and a weight for each.
-
-        The weights undo crowding, and sum to the number of independent steps.
-        """
+    def lengths(self, chosen: Indices, about: Registration) -> Vector:
+        """How far the steps from some sources end from a registration."""
         near, centre = self.near, about.offset * self.near.scales
         starts = warped(near.sources.take(chosen), about.warp)
-        sources, _, steps = starts.pairs(near.targets, near.radius, centre)
-        weights = 1 / crowding(np.bincount(sources, minlength=len(chosen)))[sources]
-        weights *= weights.sum() / (weights @ weights + 1e-300)
-        return lengths_of(steps - centre), weights * len(self.sources.once) / len(near.sources)
+        return lengths_of(starts.pairs(near.targets, near.radius, centre).steps - centre)
 
-    def shared(self, chosen: Indices, law: PartnerLaw) -> "_Scene":
-        """With only as much clustering as the channels share beyond the law's reach."""
-        seen = self.lengths(chosen, law.registration)
-        chance = self.chance.as_shared(*seen, law.reach, self.near.radius)
-        return replace(self, chance=chance, reach=law.reach)
+    def beyond(self, law: PartnerLaw) -> "_Scene":
+        """With the level of chance taken from just beyond a law's reach."""
+        return replace(self, reach=law.reach)
 
     def sample(self) -> Indices:
         """Runs of neighbouring sources, spread over the data."""
