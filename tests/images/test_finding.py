@@ -106,6 +106,22 @@ def test_a_crystal_is_found_though_no_spot_stands_out():
     assert score(table, [places[((places > -0.5) & (places < 99.5)).all(axis=1)]], 1.0)[0] > 0.9
 
 
+def test_molecules_are_found_beside_beads_a_hundred_times_as_bright():
+    rng = np.random.default_rng(0)
+    truth = [scattered(rng, 11, 128, 12)[:11] for _ in range(8)]
+    heights = np.where(np.arange(11) < 3, 5000, 50)
+    frames = [rng.poisson(50 + draw((128, 128), p, heights[: len(p)], 1.2)) for p in truth]
+    assert score(up.locate(frames).table, truth, 1.5)[0] > 0.97
+
+
+def test_the_skewed_noise_of_an_emccd_makes_no_spots():
+    rng = np.random.default_rng(0)
+    truth = rng.uniform(5, 123, (12, 6, 2))
+    photons = np.array([rng.poisson(1 + draw((128, 128), p, 15, 1.1)) for p in truth])
+    frames = np.uint16(rng.gamma(photons, 30) + rng.normal(500, 8, photons.shape))
+    assert score(up.locate(frames).table, truth, 1.5)[0] > 0.9
+
+
 def test_oblong_particles_are_not_split():
     rng = np.random.default_rng(0)
     places = scattered(rng, 40, 200, 16)

@@ -125,6 +125,33 @@ def test_names_tell_movies_channels_frames_and_slices(names, expected, tmp_path)
     assert [(s.movie, s.channel, list(s.numbers)) for s in open_stacks([tmp_path])] == expected
 
 
+def test_labels_in_a_palette_keep_their_numbers(tmp_path):
+    labels = np.zeros((20, 20), np.uint8)
+    labels[2:6, 2:6], labels[6:9, 2:6] = 1, 2
+    picture = Image.fromarray(labels)
+    picture.putpalette([0, 0, 0, 255, 0, 0, 0, 255, 0])
+    picture.save(tmp_path / "a.png")
+    assert up.read_points(tmp_path / "a.png").table["area"].tolist() == [16, 12]
+
+
+def test_an_ome_series_over_several_files_is_one_movie(tmp_path):
+    planes = "".join(
+        f'<TiffData FirstT="{3 * i}" IFD="0" PlaneCount="3">'
+        f'<UUID FileName="{i}.ome.tif">urn:uuid:{i}</UUID></TiffData>'
+        for i in range(2)
+    )
+    for i in range(2):
+        text = (
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{i}"><Image ID="Image:0"><Pixels ID="Pixels:0" Type="uint16" '
+            'DimensionOrder="XYCZT" SizeX="64" SizeY="64" SizeC="1" SizeZ="1" SizeT="6">'
+            f'<Channel ID="Channel:0" SamplesPerPixel="1"/>{planes}</Pixels></Image></OME>'
+        )
+        options = {"description": text, "metadata": None, "photometric": "minisblack"}
+        tifffile.imwrite(tmp_path / f"{i}.ome.tif", WIDE[3 * i : 3 * i + 3], **options)
+    np.testing.assert_array_equal(pixels(tmp_path), [MOVIE])
+
+
 def test_before_comes_before_after(tmp_path):
     for name, frame in zip(("before", "after"), MOVIE, strict=False):
         Image.fromarray(frame).save(tmp_path / f"{name}.bmp")

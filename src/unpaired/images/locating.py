@@ -29,7 +29,7 @@ _JOB_PIXELS = 2**21
 _JOB_FRAMES = 64
 
 
-class Survey(NamedTuple):
+class StackContent(NamedTuple):
     """What a sample of a stack's frames shows.
 
     Attributes:
@@ -43,7 +43,7 @@ class Survey(NamedTuple):
 
 def locate_stacks(
     stacks: Sequence[Stack], overrides: Overrides, client: Any, progress: Progress
-) -> list[tuple[Survey, pd.DataFrame]]:
+) -> list[tuple[StackContent, pd.DataFrame]]:
     """Each stack's survey, and its spots in the order of their frames."""
     largest = WORKING_BYTES * max(math.prod(stack.shape) for stack in stacks)
     width = max(int(min(2 * THREADS, 0.5 * installed_memory() / largest)), 1)
@@ -85,18 +85,18 @@ def _samples(stack: Stack) -> tuple[Stack, Stack]:
     return stack.spread(count), stack.spread(max(min(8 * count, _MOST_SAMPLED // pixels), count))
 
 
-def _survey(sample: Stack, larger: Stack, overrides: Overrides) -> Survey:
+def _survey(sample: Stack, larger: Stack, overrides: Overrides) -> StackContent:
     frames = list(sample.frames)
     if overrides.labels or (all(given is None for given in overrides) and are_labels(frames)):
-        return Survey("mask" if are_masks(frames) else "labels")
+        return StackContent("mask" if are_masks(frames) else "labels")
     is_whole = all(frame.dtype.kind != "f" for frame in frames)
     model, content = calibrate([filled(frame)[0] for frame in frames], overrides, float(is_whole))
     if content == "noise" and len(larger) > len(sample):
         return _survey(larger, larger, overrides)
-    return Survey(content, model)
+    return StackContent(content, model)
 
 
-def _search(stack: Stack, survey: Survey) -> pd.DataFrame:
+def _search(stack: Stack, survey: StackContent) -> pd.DataFrame:
     found = [
         centroids(frame, survey.content == "mask")
         if survey.model is None

@@ -18,7 +18,7 @@ from unpaired._workers import require_client
 from unpaired.images.files.movies import open_stacks
 from unpaired.images.finding.calibration import WIDTHS_IN_DIAMETER, Overrides
 from unpaired.images.finding.checks import pixel_locking
-from unpaired.images.locating import Survey, locate_stacks
+from unpaired.images.locating import StackContent, locate_stacks
 from unpaired.images.stacks import Stack, array_stacks
 from unpaired.reading.rows import Request
 from unpaired.reading.sheet import Parsing
@@ -46,7 +46,7 @@ class Located(NamedTuple):
     channel: int | str | None
     shape: tuple[int, ...]
     frames: Indices
-    survey: Survey
+    survey: StackContent
     rows: slice
     previews: list[Preview]
 
@@ -258,7 +258,7 @@ def _check(stacks: list[Stack], overrides: Overrides, z_scale: float | None) -> 
         raise InputError(advice("the images are flat. Leave out ", Option("z_scale"), "."))
 
 
-def _nothing_found(name: str, survey: Survey) -> str:
+def _nothing_found(name: str, survey: StackContent) -> str:
     if survey.model is None:
         return f"there are no objects in {name}: every label is 0."
     if survey.content == "texture":
@@ -286,7 +286,7 @@ def _texture(name: str) -> str:
 
 
 def _cautions(
-    stack: Stack, survey: Survey, table: pd.DataFrame, z_scale: float | None
+    stack: Stack, survey: StackContent, table: pd.DataFrame, z_scale: float | None
 ) -> list[str]:
     if table.empty:
         return [_nothing_found(stack.name, survey)]
@@ -296,8 +296,8 @@ def _cautions(
     elif survey.content == "spikes":
         cautions.append(
             advice(
-                f"the spots in {stack.name} are single pixels, which cannot be placed to a fraction "
-                "of one, and may be hot pixels or noise. If there are wider spots, give their ",
+                f"the spots in {stack.name} are single pixels, so they may be hot pixels or noise, "
+                "and their places are coarse. If there are wider spots, give their ",
                 Option("diameter"),
                 ".",
             )
@@ -322,7 +322,7 @@ def _cautions(
     return cautions
 
 
-def _description(stack: Stack, survey: Survey) -> str:
+def _description(stack: Stack, survey: StackContent) -> str:
     if survey.model is None:
         kind = "a mask" if survey.content == "mask" else "labels"
         return f"The points are the centroids of the objects in {stack.name}, read as {kind}."
@@ -367,7 +367,7 @@ def _common_scales(
     return sizes[0] if _are_same(sizes) else None, times[0] if _are_same(times) else None
 
 
-def _previews(stack: Stack, survey: Survey, table: pd.DataFrame) -> list[Preview]:
+def _previews(stack: Stack, survey: StackContent, table: pd.DataFrame) -> list[Preview]:
     """The first, middle and last frames that have spots, around the most central spot."""
     present = np.flatnonzero(np.isin(stack.numbers, table["frame"].unique()) | table.empty)
     sample = stack.take(np.unique(present[[0, len(present) // 2, -1]]))

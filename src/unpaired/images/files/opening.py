@@ -82,7 +82,7 @@ def _picture(path: Path) -> Iterator[Any]:
 
 
 def _is_colour(picture: Any) -> bool:
-    return picture.mode == "P" or len(picture.getbands()) > 1
+    return len(picture.getbands()) > 1
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,12 @@ class _PicturePages:
     def opened(self) -> Iterator[Callable[[int], Matrix]]:
         def read(number: int) -> Matrix:
             picture.seek(number)
-            is_plain = picture.mode == "RGB" or not _is_colour(picture)
-            return np.asarray(picture if is_plain else picture.convert("RGB"))
+            if _is_colour(picture):
+                return np.asarray(picture.convert("RGB"))
+            # A palette of colours is a look-up table, or the colours of labels: its indices count.
+            palette = np.reshape(picture.getpalette() or [], (-1, 3))
+            is_grey = picture.mode == "P" and (palette == palette[:, :1]).all()
+            return np.asarray(picture.convert("L") if is_grey else picture)
 
         with _picture(self.path) as picture:
             yield read

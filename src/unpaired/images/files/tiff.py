@@ -69,6 +69,8 @@ def open_tiff(path: Path) -> list[ImageFile]:
             files = [_with_imagej(file, tiff) for file in files]
             if (present := len(files[0].addresses)) < claimed:
                 complaints.insert(0, f"it holds {present} of the {claimed} images that it names")
+        else:
+            files = _appended(files)
     if complaints:
         caution = f"{path.name} is damaged, so frames may be missing ({complaints[0]})."
         files = [replace(file, cautions=(*file.cautions, caution)) for file in files]
@@ -102,14 +104,21 @@ def _require_planes(count: int) -> None:
 
 
 def _movies(tiff: tifffile.TiffFile) -> list[Any]:
-    """The series with the largest pages; others are thumbnails. Appended frames are one series."""
+    """The series with the largest pages; others are thumbnails."""
     largest = max(tiff.series, key=lambda series: series.keyframe.size).keyframe
-    alike = [series for series in tiff.series if series.keyframe.shape == largest.shape]
-    if len(alike) > 1 and not tiff.is_ome and all(s.size == largest.size for s in alike):
-        pages = [series.keyframe for series in alike]
-        shape, axes = (len(pages), *largest.shape), "I" + largest.axes
-        return [tifffile.TiffPageSeries(pages, shape, largest.dtype, axes)]
-    return alike
+    return [series for series in tiff.series if series.keyframe.shape == largest.shape]
+
+
+def _appended(files: list[ImageFile]) -> list[ImageFile]:
+    """Frames that were written one by one are a series each. Join them."""
+    first = files[0]
+    if len(files) == 1 or any((len(f.addresses), f.pages) != (1, first.pages) for f in files):
+        return files
+    if "T" in first.axes:
+        return files
+    addresses = np.concatenate([file.addresses for file in files])
+    shape = (len(files), *first.shape)
+    return [replace(first, addresses=addresses, shape=shape, axes="T" + first.axes)]
 
 
 def _layout(series: Any, path: Path) -> ImageFile:

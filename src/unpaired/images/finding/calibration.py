@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unpaired._types import Matrix, Vector
-from unpaired.images.finding.checks import content_of, explains_all, false_peaks, is_confused
+from unpaired.images.finding.checks import WHITE, content_of, explains_all, false_peaks, is_confused
 from unpaired.images.finding.detection import MAD_TO_DEVIATION, FrameFit, SpotModel
 from unpaired.images.finding.gaussians import SCALE, SCATTER
 from unpaired.images.finding.scales import SpotGuess, depth_of, strongest_scale, vote_on_scale
@@ -21,8 +21,10 @@ _NARROWEST = 0.35  # pixels: the place of a narrower spot cannot be told within 
 _LEAST_SPREAD, _MOST_SPREAD = 0.07, 0.4  # of the logarithms of widths
 _FALSE_SHARE = 0.002  # of the spots, that noise alone may give
 _THRESHOLDS = np.arange(40, 70) / 10
-_FAINTEST = 0.005  # of a typical spot's signal: the least noise that is assumed
+_FAINTEST = 0.005  # of a typical spot's signal: the noise assumed in images that show none
 _CROWD_SPREAD = 0.12  # at first, or one wide spot would pass for several
+_DECILE = 1.2816  # of the normal distribution
+_SPARSE = 0.1  # the share of an image that spots cover
 _PASSES = 6
 _ENOUGH_SPOTS = 500  # to estimate widths from
 _CLOSE, _NEAR = 3.0, (4.0, 9.0)  # widths: two spots make one peak; a ring that gives their density
@@ -72,17 +74,18 @@ def _clipped_noise(frames: Sequence[Matrix]) -> float:
 
     What is left of such noise is spikes on a flat ground, which a median takes for no noise.
     """
-    heights, pixels = [], 0
+    heights, lit = [], 0
     for frame in frames:
         is_lit = frame > frame.min()
         if np.count_nonzero(is_lit) < 0.7 * frame.size:
             beside = is_lit[..., :-2, 1:-1] | is_lit[..., 2:, 1:-1]
             beside |= is_lit[..., 1:-1, :-2] | is_lit[..., 1:-1, 2:]
             heights.append(frame[..., 1:-1, 1:-1][is_lit[..., 1:-1, 1:-1] & ~beside] - frame.min())
-        pixels += frame.size
+        lit += int(np.count_nonzero(is_lit))
     lone = np.concatenate([np.empty(0), *heights])
-    # Hot pixels are rarer. The upper quartile of a Gaussian's tail is about its root mean square.
-    return float(np.quantile(lone, 0.8)) if len(lone) > 0.003 * pixels else 0.0
+    # Hot pixels are rarer. The upper fifth of a Gaussian's tail starts near its root mean square.
+    is_noise = len(lone) > max(0.02 * lit, 50) or len(lone) > 0.003 * len(frames) * frames[0].size
+    return float(np.quantile(lone, 0.8)) if is_noise else 0.0
 
 
 def _guesses(frames: Sequence[Matrix], overrides: Overrides, floor: float) -> Iterator[SpotGuess]:
@@ -160,7 +163,23 @@ def _close_pairs(fits: list[FrameFit]) -> tuple[float, float]:
 def _threshold(fits: list[FrameFit], count: int, overrides: Overrides) -> float:
     """The lowest at which noise gives next to none of the spots."""
     allowed = false_peaks(fits, _THRESHOLDS) <= _FALSE_SHARE * max(count, 5)
-    return overrides.threshold or float(_THRESHOLDS[allowed.argmax() if allowed.any() else -1])
+    z = float(_THRESHOLDS[allowed.argmax() if allowed.any() else -1])
+    # Skewed noise, as of a few amplified photons, reaches further (Cornish and Fisher's expansion).
+    return overrides.threshold or round(z + _skewness(fits) * (z**2 - 1) / 6, 1)
+
+
+def _skewness(fits: list[FrameFit]) -> float:
+    """That of the matched filter's response to uncorrelated noise, from the pixels' deciles."""
+    fit = fits[0]
+    is_noise = fit.correlation < WHITE and fit.coverage < _SPARSE  # and not more, fainter spots
+    if not is_noise or np.median(fit.roughness) <= fit.model.least_noise:
+        return 0.0
+    low, middle, high = np.quantile(
+        np.concatenate([f.noise_sample() for f in fits]), [0.1, 0.5, 0.9]
+    )
+    of_pixels = 6 / _DECILE * (high + low - 2 * middle) / max(high - low, 1e-30)
+    averaging = np.sqrt(2 / 3 / np.sqrt(np.pi * (fit.widths**2 + 1 / 12))).prod()
+    return max(float(of_pixels * averaging), 0.0)
 
 
 def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> SpotModel:
@@ -178,6 +197,8 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
     # A fit absorbs this share of the noise under its spot: the mean leverage of four parameters.
     absorbed = min(0.31 / (fits[0].widths[-1] ** 2 + 1 / 12), 0.7) if len(widths) == 2 else 0.0
     scatter = np.concatenate([fit.quality[:, SCATTER] for fit in fits]) / (1 - absorbed)
+    faintest = _FAINTEST * median(energies) ** 0.5
+    has_noise = np.median(fits[0].roughness) > max(3 * floor, 0.02 * faintest)
     new = replace(
         model,
         widths=tuple(widths.tolist()),
@@ -185,7 +206,7 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
         threshold=threshold,
         start=median(np.concatenate([fit.noise_ratios() for fit in fits])),
         correlation=float(np.mean([fit.correlation for fit in fits])),
-        least_noise=max(floor, _FAINTEST * median(energies) ** 0.5),
+        least_noise=floor if has_noise else max(floor, faintest),
         gain=max(median((scatter - noise**2) / heights), 0.0),
     )
     return (

@@ -13,7 +13,7 @@ from unpaired.images.finding.peaks import nearest
 _SPIKE = 0.42  # pixels: a narrower spot has over half of its light in one pixel
 _USUAL_THRESHOLD = 4.0
 _TEXTURED = 2.0  # the noise at the spots' scale, over that of uncorrelated pixels; JPEG gives less
-_WHITE = 1.4  # the same ratio, up to which noise counts as uncorrelated
+WHITE = 1.4  # the same ratio, up to which noise counts as uncorrelated
 _ALIKE = 0.2  # the spread of the logarithms of like spots' widths
 _RIDGE = 1.5  # a difference of squared widths that no round or blurred particle has
 _TOUCHING = 4.0  # widths
@@ -92,7 +92,7 @@ def is_confused(fits: list[FrameFit]) -> bool:
     """Whether the noise may be more spots: it is correlated, and few spots rise far above it."""
     ratios = _ratios(fits)
     is_faint = not len(ratios) or np.median(ratios) < 3 * _USUAL_THRESHOLD
-    return bool(fits[0].correlation > _WHITE and is_faint)
+    return bool(fits[0].correlation > WHITE and is_faint)
 
 
 def explains_all(model: SpotModel, fits: list[FrameFit]) -> bool:
@@ -101,7 +101,7 @@ def explains_all(model: SpotModel, fits: list[FrameFit]) -> bool:
     if not (0.2 < fit.coverage < 1.1 and model.spread < _ALIKE and model.width > _SPIKE):
         return False
     ratio = float(np.median(_ratios(fits))) / _USUAL_THRESHOLD
-    return ratio > 10 or (ratio > 3 and fit.correlation < _WHITE)
+    return ratio > 10 or (ratio > 3 and fit.correlation < WHITE)
 
 
 def _ratios(fits: list[FrameFit]) -> Vector:

@@ -91,6 +91,7 @@ class FrameFit:
         spots, quality: a row for each spot, as in `gaussians`.
         places, heights, energies: each spot's centre, its peak, and the sum of its squared pixels.
         residual, response: what the spots and the background leave, and its matched filtering.
+        roughness: the noise that the pixels' second differences imply, on a coarse grid.
         correlation: the noise of that response, over what uncorrelated pixels would give.
     """
 
@@ -113,6 +114,7 @@ class FrameFit:
         rounding = 1e-6 * float(np.abs(background).max())  # of single precision
         self._least_noise = max(model.least_noise, rounding, 1e-15)
         roughness = self._grid.roughness(self.residual)
+        self.roughness = roughness
         self._roughness = np.maximum(roughness, self._least_noise)
         self._remove_hot_pixels(np.maximum(roughness, 0.2 * self._least_noise))
         if model.start is None:  # the spots still pass for noise, so the search starts lower
@@ -139,6 +141,11 @@ class FrameFit:
     def noise_at(self, places: Matrix) -> Vector:
         """The background's noise: the standard deviation of the matched filter's response."""
         return self._grid.at(self._noise, places).astype(float)
+
+    def noise_sample(self) -> Vector:
+        """Some of the residual's pixels, over their local roughness."""
+        pixels, blocks = _sample(self.residual.shape, self._grid.factors)
+        return self.residual.ravel()[pixels] / self._roughness.ravel()[blocks]
 
     def noise_ratios(self) -> Vector:
         """At each spot, the noise over the roughness."""

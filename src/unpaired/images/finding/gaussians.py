@@ -344,6 +344,8 @@ def try_moves(
     box, spans = np.empty((3, 2), np.int64), np.empty((2 * most, 3, 2), np.int64)
     lines, products = np.empty((2 * most, 3, max(shape), 3)), np.empty((3, 3, 3))
     matrices, vectors = np.empty((3, 5 * most, 5 * most)), np.empty((6, 5 * most + 11))
+    whole = np.zeros((3, 2), np.int64)
+    whole[0, 1], whole[1, 1], whole[2, 1] = shape
     lower, column, sums = matrices[2], vectors[3], vectors[5]
     for g in range(len(groups)):
         new, old = 0, most
@@ -379,7 +381,7 @@ def try_moves(
         is_kept = prices[g] == 0 or gain > prices[g] * variances[g]
         is_kept = is_kept and (prices[g] <= 0 or _closest(both, new, widths) >= nearest)
         for k in range(0 if is_kept else most, new if is_kept else old):
-            _profiles(both, k, widths, box, spans, lines)
+            _profiles(both, k, widths, whole, spans, lines)  # it may have grown out of the box
             _draw(residual, k, -both[k, 0], spans, lines)
         if not is_kept:
             continue
