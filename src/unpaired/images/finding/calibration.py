@@ -16,13 +16,11 @@ from unpaired.images.finding.scales import SpotGuess, depth_of, strongest_scale,
 
 WIDTHS_IN_DIAMETER = 4.0  # the diameter at which a Gaussian has fallen to 1/e²
 _USUAL_WIDTH = 1.3  # pixels: tried if scale space shows nothing
-_GUESSES, _FEWEST_VOTES = 3, 0.3
 _NARROWEST = 0.35  # pixels: the place of a narrower spot cannot be told within its pixel
-_LEAST_SPREAD, _MOST_SPREAD = 0.07, 0.4  # of the logarithms of widths
+_LEAST_SPREAD = 0.07  # of the logarithms of widths
 _FALSE_SHARE = 0.002  # of the spots, that noise alone may give
 _THRESHOLDS = np.arange(40, 70) / 10
 _FAINTEST = 0.005  # of a typical spot's signal: the noise assumed in images that show none
-_CROWD_SPREAD = 0.12  # at first, or one wide spot would pass for several
 _DECILE = 1.2816  # of the normal distribution
 _SPARSE = 0.1  # the share of an image that spots cover
 _PASSES = 6
@@ -48,7 +46,7 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
     """
     tried: list[tuple[SpotModel, str]] = []
     floor = max(step / 12**0.5, _clipped_noise(frames))
-    for guess in _guesses(frames, overrides, floor):
+    for guess in _guesses(frames, overrides):
         widths = _first_widths(frames, guess, overrides.diameter)
         threshold = overrides.threshold or SpotModel.threshold
         model = SpotModel(
@@ -57,7 +55,7 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
         settled, fits = _settled(frames, model, overrides, floor)
         content = content_of(fits, frames)
         if not (tried or guess.packed) and is_confused(fits):
-            crowd = replace(model, packed=True, white=True, splits=True, spread=_CROWD_SPREAD)
+            crowd = replace(model, packed=True, white=True, splits=True)
             crowd, crowd_fits = _settled(frames[:1], crowd, overrides, floor)
             if explains_all(crowd, crowd_fits):
                 return crowd, "spots"
@@ -88,19 +86,16 @@ def _clipped_noise(frames: Sequence[Matrix]) -> float:
     return float(np.quantile(lone, 0.8)) if is_noise else 0.0
 
 
-def _guesses(frames: Sequence[Matrix], overrides: Overrides, floor: float) -> Iterator[SpotGuess]:
+def _guesses(frames: Sequence[Matrix], overrides: Overrides) -> Iterator[SpotGuess]:
     signs = {"bright": [1], "dark": [-1], None: [1, -1]}[overrides.polarity]
     if overrides.diameter is None:
-        voted = [
-            g for g in vote_on_scale(frames, floor) if g.sign in signs and g.votes > _FEWEST_VOTES
-        ]
-        yield from voted[:_GUESSES]
+        yield from [guess for guess in vote_on_scale(frames) if guess.sign in signs][:1]
         yield from (guess for guess in strongest_scale(frames[0]) if guess.sign in signs)
         yield SpotGuess(_USUAL_WIDTH, signs[0], 0.0)
         return
     width = float(np.ravel(overrides.diameter)[-1] / WIDTHS_IN_DIAMETER)
     if overrides.polarity is None:
-        near = [g for g in vote_on_scale(frames, floor) if width / 2 < g.width < 2 * width]
+        near = [g for g in vote_on_scale(frames) if width / 2 < g.width < 2 * width]
         signs = signs[:: near[0].sign if near else 1]
     yield from (SpotGuess(width, sign, 0.0) for sign in signs)
 
@@ -205,15 +200,10 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
         spread=spread,
         threshold=threshold,
         start=median(np.concatenate([fit.noise_ratios() for fit in fits])),
-        correlation=float(np.mean([fit.correlation for fit in fits])),
         least_noise=floor if has_noise else max(floor, faintest),
         gain=max(median((scatter - noise**2) / heights), 0.0),
     )
-    return (
-        new
-        if new.binning == model.binning
-        else replace(new, start=None, correlation=None, gain=0.0)
-    )
+    return new if new.binning == model.binning else replace(new, start=None, gain=0.0)
 
 
 def _weighted_median(values: Vector, weights: Vector) -> float:
@@ -243,4 +233,4 @@ def _shape(
         change[0] += np.clip(longer[0] - longer[1:].mean(), -0.7, 0.7)
     sides = np.multiply(fits[0].residual.shape, model.binning)
     widths = (model.widths * np.exp(change)).clip(_NARROWEST, sides / 2)
-    return widths, min(float(np.sqrt(variance + (diameter is not None) * centre**2)), _MOST_SPREAD)
+    return widths, float(np.sqrt(variance + (diameter is not None) * centre**2))

@@ -25,8 +25,6 @@ _WIDEST = 2.5  # pixels: wider spots are found in an image of blocks of pixels
 _BACKGROUND = 4.0  # spot widths over which the background is smooth
 _NOISE_KEPT = {2: 0.87, 3: 0.94}  # of white noise in the response, once that is subtracted
 _NOISE = 8.0  # spot widths over which the noise level is taken
-_TRUSTED_SAMPLES = 1000  # of noise, that the movie's usual correlation counts for beside a frame's
-_LEAST_CORRELATION = 0.9  # less comes only from blank areas, or from fitting the noise
 _CLUTTER = 0.75  # the local level counts where it exceeds the expected one by a third, past chance
 _OVERLAP = 4.0  # widths within which spots are fitted together
 _HALO, _RINGS = 6.0, 0.01  # widths within which a real spot has rings, and their relative strength
@@ -53,7 +51,6 @@ class SpotModel:
         spread: the standard deviation of the logarithm of the spots' widths.
         threshold: the least signal-to-noise ratio of a whole spot.
         start: the noise over the pixels' roughness, which spots disturb little; None if unknown.
-        correlation: the usual `FrameFit.correlation`; None if unknown.
         least_noise: the noise that is assumed where the image shows less.
         gain: the variance that a unit of a spot's height adds to the noise under it.
         splits: whether a spot that is not round is taken for two.
@@ -66,7 +63,6 @@ class SpotModel:
     spread: float = 0.3
     threshold: float = 4.5
     start: float | None = None
-    correlation: float | None = None
     least_noise: float = 0.0
     gain: float = 0.0
     splits: bool = False
@@ -204,13 +200,9 @@ class FrameFit:
         ratios = np.abs(self.response.ravel()[pixels]) / scatter.ravel()[blocks]
         ratio = MAD_TO_DEVIATION * float(np.partition(ratios, len(ratios) // 2)[len(ratios) // 2])
         kept = _NOISE_KEPT[self.residual.ndim]
-        self.correlation = correlation = max(ratio / _MEAN_TO_DEVIATION / kept, _LEAST_CORRELATION)
-        if self.model.correlation is not None:  # a small frame alone would give it poorly
-            samples = self.residual.size / float(self._area)
-            share = _TRUSTED_SAMPLES / (_TRUSTED_SAMPLES + samples)
-            correlation += share * (self.model.correlation - correlation)
+        self.correlation = ratio / _MEAN_TO_DEVIATION / kept
         clutter = _CLUTTER / kept * self._grid.mean_size(self.response)
-        noise = _MEAN_TO_DEVIATION * np.maximum(correlation * scatter, clutter)
+        noise = _MEAN_TO_DEVIATION * np.maximum(self.correlation * scatter, clutter)
         if self.model.white:
             noise = np.minimum(noise, self._grid.roughness(self.residual))
         # Each fitted parameter absorbs the noise of one pixel.

@@ -23,7 +23,6 @@ _FINEST = 0.6  # pixels: the narrowest blur
 _STANDS_OUT = 3.5  # standard deviations
 _SURROUNDINGS = 10.0  # widths over which the fluctuations are measured
 _SMALLEST_SIDE = 12  # pixels of an octave's image
-_BAND_NORM = 0.11  # the mean size of unit white noise in a band, times the band's width
 _HALF_HEIGHT = 2.355  # a Gaussian's full width there, in standard deviations
 _ALIKE = 0.45  # in logarithm: widths this close vote together
 
@@ -37,11 +36,9 @@ class SpotGuess(NamedTuple):
     packed: bool = False
 
 
-def vote_on_scale(frames: Sequence[Matrix], least_noise: float) -> list[SpotGuess]:
+def vote_on_scale(frames: Sequence[Matrix]) -> list[SpotGuess]:
     """The modes of the vote, the strongest first."""
-    found = [
-        extrema for frame in frames for extrema in _extrema(_without_spikes(frame), least_noise)
-    ]
+    found = [extrema for frame in frames for extrema in _extrema(_without_spikes(frame))]
     widths, signs, votes = np.concatenate(found, axis=1)
     logs, guesses = np.log(widths), []
     while len(votes):
@@ -105,19 +102,19 @@ def _bands(planes: Matrix) -> Iterator[tuple[int, float, Matrix, Matrix, Matrix 
         planes, factor = shrink(planes, (1, 2, 2)), 2 * factor
 
 
-def _extrema(planes: Matrix, least_noise: float) -> Iterator[Matrix]:
+def _extrema(planes: Matrix) -> Iterator[Matrix]:
     """Rows of widths, signs and votes."""
     for factor, width, band, coarser, finer in _bands(planes):
-        signs, votes = _votes(band, coarser, finer, width, least_noise / factor)
+        signs, votes = _votes(band, coarser, finer, width)
         yield np.array([np.full(len(signs), width * factor), signs, votes])
 
 
 def _votes(
-    band: Matrix, coarser: Matrix, finer: Matrix | None, width: float, least_noise: float
+    band: Matrix, coarser: Matrix, finer: Matrix | None, width: float
 ) -> tuple[Vector, Vector]:
     size, window = np.abs(band), _SURROUNDINGS * width
     grid = BlockGrid(band.shape, (2.0, window, window))
-    least = max(0.5 * float(size.mean()), _BAND_NORM * least_noise / float(width), 1e-30)
+    least = max(0.5 * float(size.mean()), 1e-30)
     floors = _STANDS_OUT * np.sqrt(np.pi / 2) * np.maximum(grid.mean_size(band), least)
     pixels, _, peak = round_maxima(size, floors, grid.factors)
     at = tuple(pixels.T)
