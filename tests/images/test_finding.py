@@ -122,6 +122,13 @@ def test_the_skewed_noise_of_an_emccd_makes_no_spots():
     assert score(up.locate(frames).table, truth, 1.5)[0] > 0.9
 
 
+def test_the_sharp_rim_of_a_nucleus_is_no_ring_of_spots():
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[-64:64, -64:64]
+    truth, nucleus = rng.uniform(8, 120, (3, 8, 2)), special.expit((45 - np.hypot(x, y)) / 0.7)
+    frames = [rng.poisson(50 + 100 * nucleus + draw((128, 128), p, 100, 1.3)) for p in truth]
+    assert score(up.locate(frames).table, truth, 1.5)[0] > 0.9
+
+
 def test_oblong_particles_are_not_split():
     rng = np.random.default_rng(0)
     places = scattered(rng, 40, 200, 16)

@@ -187,6 +187,8 @@ def _reestimated(fits: list[FrameFit], overrides: Overrides, floor: float) -> Sp
     energies = np.concatenate([fit.energies for fit in fits])
     # Each spot counts as in the vote, so that a few real ones outweigh many that barely pass.
     votes = np.log(np.maximum(np.sqrt(energies) / (threshold * noise), 1.01)) ** 2
+    # Far wider ones are pieces of the background, such as a cell's rim.
+    votes *= np.exp(-4 * np.concatenate([fit.spots[:, SCALE].clip(0) for fit in fits]) ** 2)
     median = partial(_weighted_median, weights=votes)
     widths, spread = _shape(fits, median, overrides.diameter)
     # A fit absorbs this share of the noise under its spot: the mean leverage of four parameters.

@@ -60,7 +60,7 @@ class SpotModel:
 
     sign: int
     widths: tuple[float, ...]
-    spread: float = 0.3
+    spread: float = 0.15
     threshold: float = 4.5
     start: float | None = None
     least_noise: float = 0.0
