@@ -28,7 +28,13 @@ def demo(
     if flow:
         _flow_demo(out, resamples, seed, force, as_json)
         return
-    with running() as run, output_directory(out, force) as folder:
+    from unpaired.transfer.engine.precompile import compiling_ahead
+
+    with (
+        running() as run,
+        output_directory(out, force) as folder,
+        compiling_ahead(one_to_one=False),
+    ):
         from unpaired.systems import DoubleGyre
         from unpaired.transfer.analysis import analyse
 

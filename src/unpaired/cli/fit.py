@@ -79,7 +79,14 @@ def fit(
 ) -> None:
     """Estimate the transfer operator, its coherent sets and its timescales."""
     out = default_out(out, "fit", as_json)
-    with running() as run, output_directory(out, force) as folder, dask_client(scheduler) as client:
+    from unpaired.transfer.engine.precompile import compiling_ahead
+
+    with (
+        running() as run,
+        output_directory(out, force) as folder,
+        dask_client(scheduler) as client,
+        compiling_ahead(one_to_one=likelihood != "independent"),
+    ):
         import numpy as np
 
         from unpaired.data.batches import layout_of

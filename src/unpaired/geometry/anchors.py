@@ -69,7 +69,7 @@ class NestedAnchors:
 
     def __init__(self, space: Space, points: Matrix, most: int):
         chosen, _, reaches = _traverse(space, points, most, 0.0)
-        self._space, self._points, self._order = space, points, points[chosen]
+        self._space, self._points, self.order = space, points, points[chosen]
         self.points = len(points)
         self.reaches = np.array(reaches)  # how far the data lies from the first 1, 2, … of them
 
@@ -77,12 +77,20 @@ class NestedAnchors:
         """The fewest that come within `radius` of the data, or all.
 
         An anchor is left out if under `least` points lie around it, and that is far fewer than
-        usual. A few stray points would otherwise make a set of their own.
+        usual. A few stray points would otherwise make a set of their own. But a thin cloud of
+        `least` points that lies apart from all other anchors keeps one, as it may be a rare state.
         """
-        anchors = self._order[: 1 + np.sum(self.reaches > radius * (1 + _TIED))]
+        anchors = self.order[: 1 + np.sum(self.reaches > radius * (1 + _TIED))]
         sizes = _cell_sizes(self._space, self._points, anchors)
-        around = (self._space.squared_distances(anchors, anchors) < (_AROUND * radius) ** 2) @ sizes
+        costs = self._space.squared_distances(anchors, anchors)
+        around = (costs < (_AROUND * radius) ** 2) @ sizes
         kept = around >= min(least, _UNUSUAL * np.average(around, weights=sizes))
+        thin = np.flatnonzero(~kept)
+        nearest = np.argsort(costs[thin], axis=1)
+        last = nearest[np.arange(len(thin)), (np.cumsum(sizes[nearest], 1) >= least).argmax(1)]
+        for extent, anchor in sorted(zip(costs[thin, last], thin, strict=True)):
+            if costs[anchor, kept].min() > _AROUND**2 * extent:
+                kept[anchor], sizes[anchor] = True, least
         return weighted_anchors(self._space, anchors[kept], sizes[kept])
 
 
@@ -121,13 +129,17 @@ def chunks(points: Matrix, width: int) -> list[Matrix]:
     return [points[start : start + size] for start in range(0, max(len(points), 1), size)]
 
 
-def _cell_sizes(space: Space, points: Matrix, anchors: Matrix) -> Vector:
-    sizes, by_axis = np.zeros(len(anchors)), np.asfortranarray(anchors)
+def nearest_anchors(space: Space, points: Matrix, anchors: Matrix) -> Indices:
+    """The number of the anchor that is nearest to each point, with ties alike in any units."""
+    by_axis, found = np.asfortranarray(anchors), []
     for chunk in chunks(points, len(anchors)):
         costs = space.squared_distances(chunk, by_axis)
-        ties = costs <= costs.min(axis=1, keepdims=True) * (1 + _TIED)
-        sizes += np.bincount(ties.argmax(axis=1), minlength=len(anchors))
-    return sizes
+        found.append((costs <= costs.min(axis=1, keepdims=True) * (1 + _TIED)).argmax(axis=1))
+    return np.concatenate(found)
+
+
+def _cell_sizes(space: Space, points: Matrix, anchors: Matrix) -> Vector:
+    return np.bincount(nearest_anchors(space, points, anchors), minlength=len(anchors)) * 1.0
 
 
 def _traverse(

@@ -143,7 +143,11 @@ def analyse(
     """Fit with `options`, test, resample, and fit at the other `lags`."""
     if batches.lag and any(lag % batches.lag for lag in lags):
         raise InputError(
-            f"the lags to check are {list(lags)}. Give multiples of --lag {batches.lag}."
+            advice(
+                f"the lags to check are {list(lags)}. Give multiples of ",
+                Option("lag", batches.lag),
+                ".",
+            )
         )
     others = [_at(lag, at_lag) for lag in sorted(set(lags) - {batches.lag}) if at_lag]
     operator = fit(batches, **options, progress=progress)
@@ -198,5 +202,5 @@ def _at(lag: int, at_lag: Callable[[int], Batches]) -> Batches:
         return at_lag(lag)
     except InputError:
         raise InputError(
-            f"no two frames are {lag} apart. Leave {lag} out of --check-lags."
+            advice(f"no two frames are {lag} apart. Leave {lag} out of ", Option("check_lags"), ".")
         ) from None

@@ -16,7 +16,7 @@ from unpaired.transfer.cautions import herding, small_steps, unconverged
 from unpaired.transfer.engine.anchoring import Side
 from unpaired.transfer.engine.recipe import Recipe, Stage, follow
 from unpaired.transfer.engine.shard_sums import LocalShards, Shards, open_shards
-from unpaired.transfer.operator.findings import SINGLE_VISITS, Record, disconnection, few_visits
+from unpaired.transfer.operator.findings import SINGLE_VISITS, FitRecord, disconnection, few_visits
 from unpaired.transfer.operator.model import Model, build_model
 from unpaired.transfer.operator.spectrum import MODES, singular_spectrum
 from unpaired.transfer.operator.transfer_operator import TransferOperator
@@ -131,7 +131,7 @@ def fit(
 
 def _conclude(
     fitted: Fitted, shards: Shards, sides: Sequence[Side], reason: str
-) -> tuple[Model, Record]:
+) -> tuple[Model, FitRecord]:
     """The model, and the record of the fit but for its notes."""
     outcome, recipe, batches = fitted.outcome, fitted.recipe, shards.batches
     # Crowded frames that are too few to re-pair have passed the local law's own test.
@@ -141,7 +141,7 @@ def _conclude(
         model = build_model(outcome.coupling, shards, sides)
     if fitted.local:
         model = replace(model, mean_steps=fitted.local.mean_steps(model.source.kernel.anchors))
-    return model, Record(
+    return model, FitRecord(
         objective=outcome.objective,
         gap=outcome.gap,
         converged=recipe.early_stopping or outcome.gap <= recipe.tol,

@@ -14,8 +14,8 @@ from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches, is_closed, require_batches
 from unpaired.data.points import as_numbers
 from unpaired.data.resampling import block_length
-from unpaired.displacement.estimates import Estimates, Quantity, margin, quantity
 from unpaired.displacement.families import torus_blur, torus_jump
+from unpaired.inference.estimates import Estimates, Quantity, margin, quantity
 from unpaired.solvers.permanent import PERMANENT_LIMIT
 from unpaired.transfer.functionals import batch_losses
 

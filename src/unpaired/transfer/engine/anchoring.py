@@ -34,7 +34,7 @@ _FEW_NEIGHBOURS = 5  # within √ε of a typical point
 _PATH_ANCHORS = 900  # the most that an automatic ε may take; time grows faster than their number
 _COARSE = 0.12  # of the typical distance between two points
 _PATH_SAMPLE = 10_000
-_STRAYS = 12  # points; more may be a rare state, which can be the slowest
+STRAYS = 12  # points; more may be a rare state, which can be the slowest
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,8 +162,12 @@ class Side:
             and radius > 0.99 * self.finest_radius
         ):
             radius = max(radius, self._nested.reaches[-1])
-            return self._nested.within(radius, _STRAYS * self._nested.points / len(self.points))
+            return self._nested.within(radius, STRAYS * self._nested.points / len(self.points))
         return self.anchors(radius)
+
+    def first_anchors(self, count: int) -> Matrix:
+        """Up to `count` points that are spread evenly over the data, strays included."""
+        return self._nested.order[:count]
 
     @cached_property
     def finest_radius(self) -> float:

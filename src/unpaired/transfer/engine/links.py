@@ -9,7 +9,7 @@ from unpaired.data.batches import Batches, layout_of
 from unpaired.data.runs import owners, ranges
 
 
-class Links(NamedTuple):
+class GivenPairs(NamedTuple):
     """Each source's likeliest target, and the chance that each point has a partner at all."""
 
     partners: Indices  # counted from the first target of the source's batch
@@ -17,7 +17,9 @@ class Links(NamedTuple):
     target_chances: Vector
 
     @classmethod
-    def of(cls, batches: Batches, sources: Indices, targets: Indices, chances: Vector) -> "Links":
+    def of(
+        cls, batches: Batches, sources: Indices, targets: Indices, chances: Vector
+    ) -> "GivenPairs":
         """From pairs with their probabilities, counted over all batches."""
         m, n = len(batches.sources), len(batches.targets)
         firsts = layout_of(batches).target_offsets[owners(batches.source_sizes)]
@@ -27,10 +29,10 @@ class Links(NamedTuple):
         linked = np.bincount(sources, chances, m), np.bincount(targets, chances, n)
         return cls(partners - firsts, np.minimum(linked[0], 1), np.minimum(linked[1], 1))
 
-    def take(self, batches: Batches, indices: Indices) -> "Links":
+    def take(self, batches: Batches, indices: Indices) -> "GivenPairs":
         """The links of `batches.take(indices)`."""
         x, y = (ranges(at[indices], at[indices + 1] - at[indices]) for at in layout_of(batches)[:2])
-        return Links(self.partners[x], self.source_chances[x], self.target_chances[y])
+        return GivenPairs(self.partners[x], self.source_chances[x], self.target_chances[y])
 
     def targets(self, batches: Batches) -> Indices:
         """Each source's partner, counted over all batches."""

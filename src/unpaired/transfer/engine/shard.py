@@ -32,7 +32,7 @@ from unpaired.solvers.matching import (
     uniform_bethe,
 )
 from unpaired.solvers.permanent import exact_posterior, uniform_exact
-from unpaired.transfer.engine.links import Links
+from unpaired.transfer.engine.links import GivenPairs
 from unpaired.transfer.engine.tile_products import (
     Partners,
     Support,
@@ -76,7 +76,7 @@ class Expectation(NamedTuple):
     entries: Vector
 
 
-class Run(NamedTuple):
+class BatchRun(NamedTuple):
     """Some consecutive batches of a shard, with points and pairs counted from their first."""
 
     sources: Rows
@@ -104,7 +104,7 @@ class Budget:
 class Shard:
     """Consecutive batches with their cached kernel rows."""
 
-    def __init__(self, batches: Batches, budget: Budget, links: Links | None = None):
+    def __init__(self, batches: Batches, budget: Budget, links: GivenPairs | None = None):
         self.batches, self._budget, self._links = batches, budget, links
         self._cache: dict[str, tuple[str, Rows]] = {}
         self._claims: dict[tuple[int, bool], Vector] = {}  # by run, without and with cycles
@@ -153,7 +153,7 @@ class Shard:
         null = uniform(*sizes, 1 - leaving + query.floor, leaving + lone, entering + lone)
         return np.concatenate([found.log_partition for *_, found in self.posteriors(query)]) - null
 
-    def posteriors(self, query: Query) -> Iterator[tuple[Run, Vector, Posterior]]:
+    def posteriors(self, query: Query) -> Iterator[tuple[BatchRun, Vector, Posterior]]:
         """Run by run, the weight of each pair and the posterior over the matchings."""
         sources, targets = self.rows("sources", query.source), self.rows("targets", query.target)
         lone, work, links = _least_lone(query), _scratch(query), self._links
@@ -198,18 +198,18 @@ class Shard:
         data = means, targets, layout_of(self.batches).target_offsets
         return independent_sums(*data, *density, probe, gradient, _scratch(query))
 
-    def _runs(self, sources: Rows, targets: Rows, links: Links | None) -> Iterator[Run]:
+    def _runs(self, sources: Rows, targets: Rows, links: GivenPairs | None) -> Iterator[BatchRun]:
         """The batches a few at a time; with `links`, which are few, all at once."""
         x, y = layout_of(self.batches)[:2]
         m, n, scales = np.diff(x), np.diff(y), np.repeat(self._scales, np.diff(y))
         if links is not None:
             partners = Partners(np.arange(x[-1] + 1), links.targets(self.batches))
-            yield Run(sources, targets, x, y, partners, scales)
+            yield BatchRun(sources, targets, x, y, partners, scales)
             return
         cuts = np.flatnonzero(np.diff((np.cumsum(m * n) - 1) // _RUN)) + 1
         for a, b in pairwise([0, *cuts, len(m)]):
             firsts = np.repeat(y[a:b] - y[a], m[a:b])
-            yield Run(
+            yield BatchRun(
                 sources.run(x[a], x[b]),
                 targets.run(y[a], y[b]),
                 x[a : b + 1] - x[a],
@@ -274,7 +274,7 @@ class Shard:
 
 
 def _given(
-    links: Links, weights: Vector, leaving: Vector, entering: Vector, closed: bool
+    links: GivenPairs, weights: Vector, leaving: Vector, entering: Vector, closed: bool
 ) -> Posterior:
     """The expected log-likelihood under the links' own chances, and its derivatives."""
     parts = [(links.source_chances, weights)]

@@ -13,7 +13,7 @@ from unpaired._memory import GIB, installed_memory
 from unpaired._types import Indices
 from unpaired._workers import RemoteParts
 from unpaired.data.batches import Batches
-from unpaired.transfer.engine.links import Links
+from unpaired.transfer.engine.links import GivenPairs
 from unpaired.transfer.engine.shard import Budget, Shard
 
 _MOST_POINTS = 2**15  # a shard sums in single precision, and shards are added in double
@@ -44,7 +44,9 @@ class Shards(ABC):
 class LocalShards(Shards):
     """Shards in this process, summed on its threads."""
 
-    def __init__(self, batches: Batches, memory: float | None = None, links: Links | None = None):
+    def __init__(
+        self, batches: Batches, memory: float | None = None, links: GivenPairs | None = None
+    ):
         self.batches = batches
         budget = Budget(budget_size(memory))
         shards = [

@@ -219,7 +219,7 @@ def pair_densities(
         count = min(GROUP, len(firsts) - first)
         _gather(sources, first, count, work, work.predicted)
         _spread(work, support, core)
-        row = np.int64(0)  # a literal would compile the callees once more
+        row = 0 * count  # a literal 0 would compile the callees once more
         while row < count:
             i = first + row
             at, n = offsets[i], offsets[i + 1] - offsets[i]
@@ -249,7 +249,7 @@ def pair_gradient(
     for first in range(0, len(firsts), GROUP):
         count = min(GROUP, len(firsts) - first)
         _gather(sources, first, count, work, work.explained)
-        row = np.int64(0)  # a literal would compile the callees once more
+        row = 0 * count  # a literal 0 would compile the callees once more
         while row < count:
             i = first + row
             at, n = offsets[i], offsets[i + 1] - offsets[i]

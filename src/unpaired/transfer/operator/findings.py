@@ -14,14 +14,14 @@ from unpaired.transfer.operator.model import Model
 from unpaired.transfer.operator.sets import suggest_count
 from unpaired.transfer.operator.spectrum import measured_order
 from unpaired.transfer.selection.held_out import Trial
+from unpaired.transfer.selection.rare_states import LASTING
 
 FEW_VISITS = 10  # a timescale from fewer is uncertain by over a third
 SINGLE_VISITS = 2.5  # from one or two, it is hardly known at all
-_SLOW = 0.7  # a faster mode lasts under three lags, and is no state that one visits
 
 
 @dataclass(frozen=True)
-class Record:
+class FitRecord:
     """Plain facts that are saved with the model."""
 
     objective: float
@@ -79,7 +79,7 @@ def few_visits(model: Model, fewer_than: float) -> list[str]:
     rare = [
         f"mode {number} ({value:.3f}) rests on about {visits:.0f} visit{'s' * int(visits >= 1.5)}"
         for number, (value, visits) in enumerate(modes, start=1)
-        if number > 1 and value > _SLOW and visits < fewer_than
+        if number > 1 and value > LASTING and visits < fewer_than
     ]
     if not rare:
         return []
@@ -96,7 +96,7 @@ def remarks(model: Model) -> list[str]:
     return [text[0].upper() + text[1:] for text in said]
 
 
-def finding(record: Record, singular_values: Vector) -> str:
+def finding(record: FitRecord, singular_values: Vector) -> str:
     """The result in one or two sentences."""
     tested = "" if record.p_value is None else f" (p = {record.p_value:.2g} against no dependence)"
     if not record.found_structure:
@@ -116,7 +116,7 @@ def finding(record: Record, singular_values: Vector) -> str:
 def describe(
     model: Model,
     recipe: Recipe,
-    record: Record,
+    record: FitRecord,
     singular_values: Vector,
     unmatched: tuple[float, float],
     warnings: Sequence[str],

@@ -19,7 +19,7 @@ from unpaired.transfer.operator.model import Model
 MODES = 10
 """The leading values that are computed together, measured on pairs, and given intervals."""
 
-_DENSE = 500  # anchors; above this, only the leading part is computed, iteratively
+_DENSE = 200  # anchors; above this, only the leading part is computed, iteratively
 
 
 class Spectrum(NamedTuple):

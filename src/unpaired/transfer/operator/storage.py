@@ -21,7 +21,7 @@ from unpaired.geometry.spaces import Space, require_spaces, scales_of
 from unpaired.transfer.engine.coupling import Coupling, Unmatched
 from unpaired.transfer.engine.recipe import Recipe, Stage
 from unpaired.transfer.engine.tile_products import Support
-from unpaired.transfer.operator.findings import Record
+from unpaired.transfer.operator.findings import FitRecord
 from unpaired.transfer.operator.model import Marginal, Measurement, Model, marginal_coefficients
 from unpaired.transfer.operator.spectrum import MODES
 from unpaired.transfer.selection.held_out import Trial
@@ -32,7 +32,7 @@ _SIDES = ("source", "target")
 _SCALARS = ("likelihood", "fixed_marginal", "early_stopping", "tol", "accelerate", "seed")
 
 
-def write(path: str | PathLike[str], model: Model, recipe: Recipe, record: Record) -> None:
+def write(path: str | PathLike[str], model: Model, recipe: Recipe, record: FitRecord) -> None:
     """Save a model in the current format."""
     header = {
         "format": FORMAT,
@@ -67,7 +67,7 @@ def write(path: str | PathLike[str], model: Model, recipe: Recipe, record: Recor
 
 def restore(
     header: dict[str, Any], arrays: dict[str, Any], space: Any
-) -> tuple[Model, Recipe, Record]:
+) -> tuple[Model, Recipe, FitRecord]:
     """Rebuild a model, checking everything that compiled loops would otherwise trust.
 
     Version 1 lacks the axes' scales, linked stages and the optional arrays, which default to none.
@@ -139,7 +139,7 @@ def restore(
     return (
         Model(coupling, marginals[0], marginals[1], crossing, **optional),
         recipe,
-        Record(**facts),
+        FitRecord(**facts),
     )
 
 

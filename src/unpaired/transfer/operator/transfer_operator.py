@@ -15,7 +15,7 @@ from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.transfer.engine.recipe import Recipe
 from unpaired.transfer.operator import markov, pairing, propagation, sets, spectrum, storage
-from unpaired.transfer.operator.findings import Record, describe, disconnection, missing_gap
+from unpaired.transfer.operator.findings import FitRecord, describe, disconnection, missing_gap
 from unpaired.transfer.operator.model import Model
 from unpaired.transfer.operator.spectrum import MODES
 from unpaired.transfer.selection.held_out import Trial
@@ -34,7 +34,7 @@ class TransferOperator:
 
     _model: Model
     _recipe: Recipe
-    _record: Record
+    _record: FitRecord
     _spectra: dict[Any, spectrum.Spectrum] = field(default_factory=dict)
 
     @property
@@ -275,7 +275,7 @@ class Parts(NamedTuple):
 
     model: Model
     recipe: Recipe
-    record: Record
+    record: FitRecord
 
 
 def parts_of(operator: TransferOperator) -> Parts:

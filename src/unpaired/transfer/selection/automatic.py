@@ -17,7 +17,7 @@ from unpaired.transfer.engine.em import Outcome
 from unpaired.transfer.engine.recipe import Recipe, Stage, follow, weighed
 from unpaired.transfer.engine.shard_sums import LocalShards, Shards
 from unpaired.transfer.selection.axes import by_spread
-from unpaired.transfer.selection.held_out import Candidate, Search, Trial, Widths, make_folds
+from unpaired.transfer.selection.held_out import Candidate, HeldOutSearch, Trial, Widths, make_folds
 from unpaired.transfer.selection.ladder import ladder
 from unpaired.transfer.selection.local_start import LocalStart, local_start
 from unpaired.transfer.selection.rule import choose, passing_steps
@@ -53,15 +53,17 @@ def fit_automatically(
     batches = whole if len(searched) == len(whole) else whole.take(searched)
     progress("Looking for local motion", 0.0)
     if epsilon is None:
-        recipe = replace(recipe, spaces=by_spread(recipe.sides(batches)))
-    sides = recipe.sides(batches)
+        recipe = replace(recipe, spaces=by_spread(recipe.sides(whole)))
+    sides = recipe.sides(whole)  # anchors from all the data, as a rare state may be in any part
     with beside(partial(ladder, sides, epsilon)):  # which places the anchors
         local = local_start(whole, recipe)
     folds = make_folds(batches, local and local.links.take(whole, searched), memory)
     if not folds:
         return _without_folds(recipe, shards, epsilon, local, progress)
     choosing = partial(progress, "Choosing ε")
-    choice = choose(Search(recipe, sides, folds), epsilon, likelihoods, local is not None, choosing)
+    choice = choose(
+        HeldOutSearch(recipe, sides, folds), epsilon, likelihoods, local is not None, choosing
+    )
     del folds  # their kernel rows make way for those of all the data
 
     winner = choice.winner

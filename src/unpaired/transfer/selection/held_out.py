@@ -17,7 +17,7 @@ from unpaired.inference.rivals import Rival, lead, score_error
 from unpaired.transfer.engine.anchoring import Side
 from unpaired.transfer.engine.coupling import Coupling, evened, with_jumps
 from unpaired.transfer.engine.em import Solver
-from unpaired.transfer.engine.links import Links
+from unpaired.transfer.engine.links import GivenPairs
 from unpaired.transfer.engine.recipe import (
     Kernels,
     Recipe,
@@ -75,7 +75,7 @@ class Fold(NamedTuple):
     held_out: LocalShards
 
 
-def make_folds(batches: Batches, links: Links | None, memory: float | None) -> list[Fold]:
+def make_folds(batches: Batches, links: GivenPairs | None, memory: float | None) -> list[Fold]:
     """Enough folds to hold out many points and batches, from the middle of a movie first."""
     splits = contiguous_folds(batches, _FOLDS) if len(batches) >= 4 else []
     share = max(_HELD_OUT_POINTS / len(batches.targets), _HELD_OUT_BATCHES / len(batches))
@@ -91,7 +91,7 @@ def make_folds(batches: Batches, links: Links | None, memory: float | None) -> l
     ]
 
 
-class Search:
+class HeldOutSearch:
     """The folds, and the scores of everything that was tried on them in one pair of spaces."""
 
     def __init__(self, recipe: Recipe, sides: Sequence[Side], folds: Sequence[Fold]):
@@ -99,15 +99,16 @@ class Search:
         self.targets = sum(len(fold.held_out.batches.targets) for fold in folds)
         scores = np.zeros(sum(len(fold.held_out.batches) for fold in folds))
         self.root = Candidate(replace(recipe, stages=()), scores, [None] * len(folds), ())
-        self._block = max(min(block_length(sides[0].batches), len(scores) // 4), 1)
+        block = block_length(folds[0].training.batches)
+        self._block = max(min(block, len(scores) // 4), 1)
         self._kernels: dict[Widths, Kernels] = {}
         self._weighed: dict[tuple[Widths, int], Kernels] = {}
         self._tried: dict[tuple[str, tuple[Stage, ...]], Vector] = {}
 
-    def in_spaces(self, spaces: tuple[Space, Space]) -> "Search":
+    def in_spaces(self, spaces: tuple[Space, Space]) -> "HeldOutSearch":
         """A new search on the same folds."""
         recipe = replace(self.root.recipe, spaces=spaces)
-        return Search(recipe, recipe.sides(self.sides[0].batches), self._folds)
+        return HeldOutSearch(recipe, recipe.sides(self.sides[0].batches), self._folds)
 
     def kernels(self, epsilon: Widths) -> Kernels:
         """The kernels at one ε, whose anchors all folds share."""
@@ -147,9 +148,8 @@ class Search:
 
     def lead(self, first: Candidate, second: Candidate) -> float:
         """By how many standard errors the first is ahead of the second."""
-        return lead(
-            *(Rival("", None, block_totals(c.scores, self._block)) for c in (first, second))
-        )
+        ours, theirs = (block_totals(each.scores, self._block) for each in (first, second))
+        return lead(Rival("first", None, ours), Rival("second", None, theirs))
 
     def curve(self, chosen: Recipe) -> list[Trial]:
         """Everything that was tried, in order. Steps are counted since ε last changed."""

@@ -9,7 +9,7 @@ from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches, mapped
 from unpaired.flow.local_pairs import LocalPairs, local_pairs
 from unpaired.geometry.spaces import Stretched, Torus, periods_of, scales_of, unstretched
-from unpaired.transfer.engine.links import Links
+from unpaired.transfer.engine.links import GivenPairs
 from unpaired.transfer.engine.recipe import Recipe
 from unpaired.transfer.selection.axes import by_spread, share_a_unit
 
@@ -20,7 +20,7 @@ _WEAK = 0.2  # a gain in log-likelihood for each source that links too few of th
 class LocalStart(NamedTuple):
     """The links, and the law that made them in coordinates multiplied by `scales`."""
 
-    links: Links
+    links: GivenPairs
     pairs: LocalPairs
     scales: Vector
 
@@ -49,5 +49,5 @@ def local_start(batches: Batches, recipe: Recipe) -> LocalStart | None:
     for points, own, scales in tries:
         found = local_pairs(points, own, recipe.seed)
         if found is not None and found.gain > _WEAK:
-            return LocalStart(Links.of(batches, *found[:3]), found, scales)
+            return LocalStart(GivenPairs.of(batches, *found[:3]), found, scales)
     return None

@@ -37,7 +37,7 @@ def noise_axes(sides: Sequence[Side]) -> Masks | None:
         count = len(sides[0].points)
         tails = 0.5 ** np.arange(1, max(np.log2(count / _FEWEST), 1) + 1)
         levels = np.r_[tails, 1 - tails[1:]]
-        products = np.multiply(*(_excesses(side, levels) for side in sides))
+        products = np.array(_excesses(sides[0], levels)) * _excesses(sides[1], levels)
         own = products.sum(axis=1) / np.sqrt(np.square(products).sum(axis=1) + 1e-300)
         masks = [masks[0] & masks[1] & _is_noise(own.max(axis=1), len(levels))] * 2
     if any(mask.all() for mask in masks) or not any(mask.any() for mask in masks):

@@ -9,7 +9,8 @@ batches. A lead is the difference between two scores, in its own standard errors
 2. Rescale. That start is run again with other scales, if those differ.
 3. Switch. The path repeats its best rung under the one-to-one likelihood; the better one stays.
 4. Descend, until it is past its peak or at the last rung.
-5. Polish. At the best rung, it takes more steps for as long as they pay.
+5. Resolve. If the best rung blurs a rare state, a finer one is taken.
+6. Polish. At that rung, it takes more steps for as long as they pay.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,15 +26,17 @@ from unpaired.transfer.engine.pooled_steps import has_displacements
 from unpaired.transfer.engine.recipe import Stage
 from unpaired.transfer.selection.axes import by_noise, by_spread, differ, share_a_unit
 from unpaired.transfer.selection.components import slow_components
-from unpaired.transfer.selection.held_out import Candidate, Search, Trial, Widths
+from unpaired.transfer.selection.held_out import Candidate, HeldOutSearch, Trial, Widths
 from unpaired.transfer.selection.ladder import ladder
 from unpaired.transfer.selection.noise_axes import Masks, muted, noise_axes
+from unpaired.transfer.selection.rare_states import rare_states
 
 _TIE = 1.0  # the one-standard-error rule of cross-validation: the simpler choice stands
 _LOST = 2 * DECISIVE  # an unfinished path is stopped only this far behind, as it may catch up
 _SCOUT_ANCHORS = 120  # enough to tell starts apart
 _STEEP = 0.2  # a rung that adds this share of the score is far from the peak
 _WORTHWHILE = 0.005  # the share of the score that further steps must add
+_FINER = 4  # the most rungs that a rare state may add
 _STEPS, _MOST_STEPS = 8, 64  # at a rung, and of polishing
 
 
@@ -50,7 +53,7 @@ class Choice(NamedTuple):
 class _Path:
     """One start in one pair of spaces: q = 1, and then the candidate at each rung so far."""
 
-    search: Search
+    search: HeldOutSearch
     rungs: list[Widths]
     stage: Stage  # its kind and its number of steps serve every rung
     ends: list[Candidate]
@@ -99,7 +102,7 @@ class _Path:
 
 
 def choose(
-    search: Search,
+    search: HeldOutSearch,
     epsilon: Widths | None,
     likelihoods: Sequence[str],
     linked: bool,
@@ -127,7 +130,7 @@ def choose(
         path.step_down(path.peak if path.found_structure and not epsilon else None)
 
     progress(0.8)
-    winner = _polish(path.search, path.ends[-1] if epsilon else path.best, path.stage.steps)
+    winner = _polish(path.search, path.ends[-1] if epsilon else _resolve(path), path.stage.steps)
     finest = epsilon is None and winner.stage.epsilon == path.rungs[-1]
     return Choice(winner, reason, path.search.curve(winner.recipe), finest)
 
@@ -137,17 +140,23 @@ def passing_steps(batches: Batches) -> int:
     return int(np.clip(2.4 * np.sqrt(batches.target_sizes.mean()) - 7, _STEPS, 30))
 
 
-def _starts(search: Search, linked: bool) -> list[Stage]:
+def _starts(search: HeldOutSearch, linked: bool) -> list[Stage]:
     """The kind and the number of each start's steps. Given pairs need few."""
     free = Stage((0.0, 0.0), passing_steps(search.sides[0].batches))
     starts = [free] + [free._replace(pooled=True)] * has_displacements(*search.sides)
     return starts + [free._replace(steps=_STEPS // 2, linked=True)] * linked
 
 
-def _scout(search: Search, epsilon: Widths | None, starts: Sequence[Stage]) -> _Path:
+def _scout(
+    search: HeldOutSearch, epsilon: Widths | None, starts: Sequence[Stage], most: float = np.inf
+) -> _Path:
+    """The best start, on the rungs that have at most `most` anchors."""
     rungs = ladder(search.sides, epsilon)
     racing = paths = [_Path(search, rungs, s, [_under(search.root, "independent")]) for s in starts]
+    leader = paths[0]
     for rung in rungs:
+        if len(search.kernels(rung)[0].anchors) > most:
+            break
         for path in racing:
             path.step_down()
         leader = max(paths, key=lambda path: path.peak.total)
@@ -158,11 +167,11 @@ def _scout(search: Search, epsilon: Widths | None, starts: Sequence[Stage]) -> _
     return leader
 
 
-def _scout_spaces(search: Search, linked: bool) -> tuple[_Path, Masks | None]:
+def _scout_spaces(search: HeldOutSearch, linked: bool) -> tuple[_Path, Masks | None]:
     """The best path, and the axes that it leaves out. Of rival spaces the smaller wins a tie."""
     given, noise = search.root.recipe.spaces, noise_axes(search.sides)
     moving = search.sides[0].points.shape[1] - (0 if noise is None else noise[0].sum())
-    rivals: list[tuple[Search, Masks | None]] = []
+    rivals: list[tuple[HeldOutSearch, Masks | None]] = []
     if components := slow_components(search.sides, moving):
         rivals.append((search.in_spaces((components, components)), None))
     if noise is not None:
@@ -170,8 +179,10 @@ def _scout_spaces(search: Search, linked: bool) -> tuple[_Path, Masks | None]:
     (first, noise), *others = [*rivals, (search, None)]
     path = _scout(first, None, _starts(first, linked))
     for larger, masks in others:
-        other = _scout(larger, None, [path.stage])
-        if search.lead(other.peak, path.peak) > _TIE:
+        other = _scout(
+            larger, None, [path.stage], 2 * _SCOUT_ANCHORS if path.found_structure else np.inf
+        )
+        if len(other.ends) > 1 and search.lead(other.peak, path.peak) > _TIE:
             path, noise = other, masks
     return path, noise
 
@@ -191,7 +202,7 @@ def _rescale(path: _Path, noise: Masks | None) -> _Path:
     if not differ(spaces, best.recipe.spaces):
         return path
     other = _scout(path.search.in_spaces(spaces), None, [path.stage])
-    needed = 0.0 if not steep else -DECISIVE if share_a_unit(sides[0].space) else DECISIVE
+    needed = -_TIE if not steep else -DECISIVE if share_a_unit(sides[0].space) else DECISIVE
     return other if path.search.lead(other.peak, best) > needed else path
 
 
@@ -199,8 +210,13 @@ def _switch(path: _Path, likelihoods: Sequence[str]) -> tuple[_Path, str]:
     """The path under the better likelihood, and the grounds."""
     rival, stage = path.best, path.stage._replace(steps=min(path.stage.steps, _STEPS))
     earlier = [_under(end, likelihoods[0]) for end in path.ends[: path.ends.index(rival)]]
-    switched = _Path(path.search, path.rungs, stage, earlier, len(earlier))
+    switched = _Path(path.search, path.rungs, stage, list(earlier), len(earlier))
     switched.step_down()
+    if stage.linked and path.search.lead(switched.ends[-1], rival) < DECISIVE:
+        # Links that hardly help may have missed jumps, so free steps are tried in their place.
+        free = _Path(path.search, path.rungs, Stage(stage.epsilon, _STEPS), earlier, len(earlier))
+        free.step_down()
+        switched = max(switched, free, key=lambda each: each.ends[-1].total)
     if len(likelihoods) == 1:
         return switched, ""
     lead = path.search.lead(switched.ends[-1], rival)
@@ -214,7 +230,20 @@ def _switch(path: _Path, likelihoods: Sequence[str]) -> tuple[_Path, str]:
     return path if winner is rival else switched, reason + tie
 
 
-def _polish(search: Search, best: Candidate, steps: int) -> Candidate:
+def _resolve(path: _Path) -> Candidate:
+    """The best rung, or else the next that resolves every rare state."""
+    number, (source, target) = path.ends.index(path.best), path.search.sides
+    if number == len(path.rungs) or not source.shares_space_with(target):
+        return path.best
+    states, last = rare_states(source), min(number + _FINER, len(path.rungs))
+    while number < last and not states.resolved_by(path.search.kernels(path.rungs[number - 1])[0]):
+        number += 1
+    while len(path.ends) <= number:
+        path.step_down()
+    return path.ends[number]
+
+
+def _polish(search: HeldOutSearch, best: Candidate, steps: int) -> Candidate:
     """More steps of the path's own kind, and then free ones.
 
     Links give way to free steps at once if those are one to one, and otherwise never.

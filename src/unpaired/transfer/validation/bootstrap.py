@@ -28,7 +28,8 @@ from unpaired.transfer.operator.sets import Sets, suggest_count
 from unpaired.transfer.operator.spectrum import MODES, implied_timescales, measured_order
 from unpaired.transfer.operator.transfer_operator import Parts, TransferOperator, parts_of
 from unpaired.transfer.selection.local_start import local_start
-from unpaired.transfer.validation.slow_spectrum import correlation_interval, has_pairs, measure
+from unpaired.transfer.validation.projection import correlation_interval
+from unpaired.transfer.validation.slow_spectrum import has_pairs, measure
 from unpaired.transfer.validation.stability import perturbed_labels
 
 _REFIT_GAP = 2e-3  # from here on the spread between refits no longer changes

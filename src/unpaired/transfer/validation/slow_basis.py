@@ -62,14 +62,17 @@ class SlowBasis(NamedTuple):
         )
 
 
-def slow_basis(coordinates: Matrix, values: Vector) -> SlowBasis:
+def slow_basis(coordinates: Matrix, values: Vector, cells: bool) -> SlowBasis:
     """The basis for some points, given the law's functions there and their values.
 
     Each coordinate is scaled by its range and not its variance, so a rare state counts in full.
+    Without `cells`, the only indicator is the constant.
     """
     rank = min(FEWEST_POINTS, len(coordinates) // 2) - 1
     low, high = np.partition(coordinates, [rank, -1 - rank], axis=0)[[rank, -1 - rank]]
     scales = np.abs(values) / (high - low + 1e-12)
+    if not cells:
+        return SlowBasis(low, high, scales, low[None])
     every = len(coordinates) // _SAMPLE + 1
     sample = np.clip(coordinates[::every], low, high) * scales
     count = np.clip(len(coordinates) // _POINTS_PER_CELL, _FEWEST_CELLS, _MOST_CELLS)
