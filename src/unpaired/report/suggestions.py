@@ -18,6 +18,7 @@ _FRAME_PAIRS = 200  # that are looked at
 _POINTS = 20_000  # in all those frames together, roughly
 _CHANCE = 0.1  # the share of points that have an unrelated point within reach
 _FOLLOWED = 0.25  # the share that must have a point of the next frame within reach
+_HINTED = 0.13  # the same among many points, where a little more than chance is no accident
 _PERSISTENT = 0.3  # the mean cosine between successive steps of a flow; motion blur gives 0.2
 _ALIGNED = 0.1  # the same between neighbours' steps, which nothing but a flow aligns
 _LARGE_STEP = 0.1  # of the cloud's radius; larger steps feel the whole space
@@ -99,9 +100,9 @@ def suggest(points: PointTable) -> list[Suggestion]:
     if len(axes) > 1 and is_followed and is_orderly:
         sets = operator(crossing, "For the regions that stay together")
         return [sets, flow] if longest >= max(crossing / 2, 2) else [flow]
-    if len(axes) > 1 and is_crowded and (is_orderly or _patterns_travel(triples)):
+    if len(axes) > 1 and is_crowded and _patterns_travel(triples):
         return [flow]
-    if is_followed or (is_crowded and glance.followed > 1.3 * _CHANCE):
+    if is_followed or (is_crowded and glance.followed > _HINTED):
         lags = [k * lag for k in range(1, 5) if any((m, f + k * lag) in rows for m, f in starts)]
         reason = "The particles take small, random steps. For their diffusion"
         return [Suggestion("diffusion", ("--lags", ",".join(map(str, lags))), lag, reason)]
@@ -120,10 +121,7 @@ def _glance(triples: list[list[Matrix]], places: Matrix) -> _Glance:
         behind.append(now - before[KDTree(before).query(now)[1]] if len(before) else now * np.nan)
         if len(frame) > 1:
             distances, nearest = KDTree(frame).query(now, 2)
-            others = tree.query(frame[nearest[:, 1]])[1]
-            # Two points that are drawn to one partner, as in a well, only seem to go together.
-            is_own = np.where(others != tree.query(now)[1], 1, np.nan)[:, None]
-            beside.append((after[others] - frame[nearest[:, 1]]) * is_own)
+            beside.append(after[tree.query(frame[nearest[:, 1]])[1]] - frame[nearest[:, 1]])
             unrelated.append(distances[:, 1])
         else:
             beside.append(now * np.nan)
@@ -144,9 +142,7 @@ def _glance(triples: list[list[Matrix]], places: Matrix) -> _Glance:
 
 def _without_drift(frames: list[Matrix]) -> Matrix:
     """The steps of all frames, less each one's common step, as from a stage that moves."""
-    known = [steps[np.isfinite(steps[:, 0])] for steps in frames]
-    drifts = [np.median(steps, axis=0) if len(steps) >= _FOR_DRIFT else 0 for steps in known]
-    return np.concatenate([steps - drift for steps, drift in zip(frames, drifts, strict=True)])
+    return np.concatenate([s - np.median(s, axis=0) if len(s) >= _FOR_DRIFT else s for s in frames])
 
 
 def _cosine(first: Matrix, second: Matrix, reach: float) -> float:
@@ -172,9 +168,12 @@ def _patterns_travel(triples: list[list[Matrix]]) -> bool:
         mirror = np.column_stack([2 * centre[0] - pattern[:, 0], pattern[:, 1:]])  # for chance
         if spacing > 0:
             votes, shift = _best_shift(pattern, near, spacing / 2)
-            has_moved = np.linalg.norm(shift) > spacing / 2
+            # The mean spacing, since points in wells that stay put lie much closer than that.
+            has_moved = (
+                np.linalg.norm(shift) > np.ptp(pattern, axis=0).max() / np.sqrt(_PATTERN) / 2
+            )
             leads.append((votes - _best_shift(mirror, near, spacing / 2)[0]) * has_moved)
-    return len(leads) > 1 and np.mean(leads) > max(4 * np.std(leads) / np.sqrt(len(leads)), 0.5)
+    return len(leads) > 1 and np.mean(leads) > 4 * np.std(leads) / np.sqrt(len(leads))
 
 
 def _best_shift(pattern: Matrix, cloud: Matrix, radius: float) -> tuple[int, Vector]:
