@@ -99,11 +99,13 @@ def scenes(seeds=range(10_000, 10_200)):
     print(summary.format(*np.mean(results, axis=0)))
 
 
-def openpiv_field(frames):
-    """Three passes with window deformation, of 64, 32 and 16 pixels, as a function of places."""
+def openpiv_field(frames, first=64):
+    """Three passes with window deformation, each of half the size, as a function of places."""
     from openpiv import settings, windef
 
     options = settings.PIVSettings()
+    options.windowsizes = (first, first // 2, first // 4)
+    options.overlap = tuple(size // 2 for size in options.windowsizes)
     options.deformation_method = "second image"  # the steps then start at the grid's points
     with warnings.catch_warnings(action="ignore"):
         x, y, u, v, _ = windef.simple_multipass(*frames.astype(float), options)
@@ -118,18 +120,22 @@ def pairs(seeds=range(10_000, 10_010)):
         rows = []
         for seed in seeds:
             frames, step, truth = image_pair(seed, kind)
-            places, field = openpiv_field(frames)
+            (places, field), (_, finer) = openpiv_field(frames), openpiv_field(frames, 32)
             with warnings.catch_warnings(action="ignore", category=up.UnpairedWarning):
                 points = up.locate(frames)
                 ours = up.fit_flow(points).step(places)
             errors = [
                 np.sqrt(np.mean(np.sum((found - step(places)) ** 2, axis=1)))
-                for found in (ours, field(places[:, ::-1]))
+                for found in (ours, field(places[:, ::-1]), finer(places[:, ::-1]))
             ]
-            rows.append([*errors, errors[0] <= errors[1], *score(points.table, truth, 1.0)[:2]])
+            rows.append(
+                [*errors, errors[0] <= min(errors[1:]), *score(points.table, truth, 1.0)[:2]]
+            )
         print(
-            "{}: error {:.3f} px, OpenPIV {:.3f} px; we win {:.0%}; the spots have F1 {:.3f} and "
-            "error {:.3f} px".format(kind, *np.mean(rows, axis=0))
+            "{}: error {:.3f} px, OpenPIV {:.3f} px down to windows of 16, {:.3f} px down to 8; we "
+            "beat both in {:.0%}; the spots have F1 {:.3f} and error {:.3f} px".format(
+                kind, *np.mean(rows, axis=0)
+            )
         )
 
 

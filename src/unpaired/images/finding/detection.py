@@ -220,7 +220,7 @@ class FrameFit:
         variances = self.noise_at(places) ** 2 + self.model.gain * light.sum(axis=0) + rings
         if self.model.white or not len(self.spots):
             return variances
-        # An edge leaves a trough beside its ridge. A spot must be well above the trough's depth.
+        # An edge, or a spot of the other sign, leaves a ridge beside a trough. That is no spot.
         ring = np.rint(_TROUGH * self._blurred[-1] * _COMPASS).astype(np.int64)
         pixels = np.rint(places).astype(np.int64).clip(0, np.array(self.residual.shape) - 1)
         depths = np.minimum(around(self.response, pixels, ring).min(axis=1), 0)
