@@ -44,7 +44,7 @@ class StackContent(NamedTuple):
 def locate_stacks(
     stacks: Sequence[Stack], overrides: Overrides, client: Any, progress: Progress
 ) -> list[tuple[StackContent, pd.DataFrame]]:
-    """Each stack's survey, and its spots in the order of their frames."""
+    """What each stack holds, and its spots in the order of their frames."""
     largest = WORKING_BYTES * max(math.prod(stack.shape) for stack in stacks)
     width = max(int(min(2 * THREADS, 0.5 * installed_memory() / largest)), 1)
     jobs = [partial(_survey, *_samples(stack), overrides) for stack in stacks]

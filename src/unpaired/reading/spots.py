@@ -13,29 +13,21 @@ import pandas as pd
 from unpaired._advice import Option, advice
 from unpaired._errors import InputError, warn
 from unpaired._progress import ProgressArgument, as_progress
-from unpaired._types import Indices, Matrix
+from unpaired._types import Indices
 from unpaired._workers import require_client
 from unpaired.images.files.movies import open_stacks
-from unpaired.images.finding.calibration import WIDTHS_IN_DIAMETER, Overrides
-from unpaired.images.finding.checks import pixel_locking
+from unpaired.images.finding.calibration import Overrides
 from unpaired.images.locating import StackContent, locate_stacks
+from unpaired.images.previews import Preview, previews_of
 from unpaired.images.stacks import Stack, array_stacks
+from unpaired.images.statements import cautions_of, description_of, nothing_found
 from unpaired.reading.rows import Request
 from unpaired.reading.sheet import Parsing
 from unpaired.reading.table import PointTable
 
 _ROLES = ("frame", "x", "y", "z", "channel", "group")
 _PREVIEWED_STACKS = 4
-_PREVIEW_SIDE = 256  # pixels
 _MOST_NOTES = 4  # of stacks that are described one by one
-
-
-class Preview(NamedTuple):
-    """The middle of a frame, or of a volume's projection, and the x and y of its first pixel."""
-
-    frame: int
-    image: Matrix
-    corner: tuple[int, int]
 
 
 class Located(NamedTuple):
@@ -191,15 +183,15 @@ def _spots_of(
             message = f"no spots reach a signal-to-noise ratio of {overrides.threshold:g}. Lower "
             raise InputError(advice(message, Option("threshold"), ", or leave it out."))
         raise InputError(
-            _nothing_found(stacks[0].name if len(stacks) == 1 else "the images", found[0][0])
+            nothing_found(stacks[0].name if len(stacks) == 1 else "the images", found[0][0])
         )
     cautions = [caution for stack in stacks for caution in stack.cautions]
     notes = [note for stack in stacks for note in stack.notes]
     located, tables, start = [], [], 0
     for i, (stack, (survey, table)) in enumerate(zip(stacks, found, strict=True)):
-        cautions += _cautions(stack, survey, table, z_scale)
-        notes += [_description(stack, survey)] * (len(stacks) <= _MOST_NOTES and len(table) > 0)
-        previews = _previews(stack, survey, table) if i < _PREVIEWED_STACKS else []
+        cautions += cautions_of(stack, survey, table, z_scale)
+        notes += [description_of(stack, survey)] * (len(stacks) <= _MOST_NOTES and len(table) > 0)
+        previews = previews_of(stack, survey, table) if i < _PREVIEWED_STACKS else []
         rows, start = slice(start, start + len(table)), start + len(table)
         labels = stack.name, stack.movie, stack.channel
         located.append(Located(*labels, stack.shape, stack.numbers, survey, rows, previews))
@@ -258,83 +250,6 @@ def _check(stacks: list[Stack], overrides: Overrides, z_scale: float | None) -> 
         raise InputError(advice("the images are flat. Leave out ", Option("z_scale"), "."))
 
 
-def _nothing_found(name: str, survey: StackContent) -> str:
-    if survey.model is None:
-        return f"there are no objects in {name}: every label is 0."
-    if survey.content == "texture":
-        return _texture(name)
-    return advice(
-        f"no spots stand out from the noise in {name}. If you can see some, give their size, such "
-        "as ",
-        Option("diameter", 7),
-        ", or a lower ",
-        Option("threshold", 3.5),
-        ".",
-    )
-
-
-def _texture(name: str) -> str:
-    return advice(
-        f"there is texture in {name}, not separate spots, so peaks in it are not particles. "
-        "Measure its motion by correlation (PIV) or optical flow, or segment it and give the "
-        "labels. If there are spots, give their ",
-        Option("diameter"),
-        " and ",
-        Option("polarity"),
-        ".",
-    )
-
-
-def _cautions(
-    stack: Stack, survey: StackContent, table: pd.DataFrame, z_scale: float | None
-) -> list[str]:
-    if table.empty:
-        return [_nothing_found(stack.name, survey)]
-    cautions = []
-    if survey.content == "texture":
-        cautions.append(_texture(stack.name))
-    elif survey.content == "spikes":
-        cautions.append(
-            advice(
-                f"the spots in {stack.name} are single pixels, so they may be hot pixels or noise, "
-                "and their places are coarse. If there are wider spots, give their ",
-                Option("diameter"),
-                ".",
-            )
-        )
-    elif survey.content == "noise":
-        cautions.append(
-            f"the spots in {stack.name} are so few that noise could give them. Look at them in "
-            "the report of `unpaired locate`."
-        )
-    elif survey.model and (locking := pixel_locking(table[["x", "y"]].to_numpy())).is_clear:
-        where = "centres" if locking.modulation > 0 else "edges"
-        cautions.append(
-            f"positions in {stack.name} cling to pixel {where}, with a bias of about "
-            f"{locking.bias:.2f} pixels. Spots under two pixels wide do that: defocus a little, "
-            "or magnify more."
-        )
-    if stack.slice_step and stack.pixel_size and not z_scale:
-        ratio = float(f"{stack.slice_step / stack.pixel_size:.4g}")
-        if abs(ratio - 1) > 0.01:
-            message = f"z counts slices, which are {ratio:g} pixels apart. To match x and y, give "
-            cautions.append(advice(message, Option("z_scale", ratio), "."))
-    return cautions
-
-
-def _description(stack: Stack, survey: StackContent) -> str:
-    if survey.model is None:
-        kind = "a mask" if survey.content == "mask" else "labels"
-        return f"The points are the centroids of the objects in {stack.name}, read as {kind}."
-    model = survey.model
-    sizes = [f"{WIDTHS_IN_DIAMETER * width:.1f}" for width in (*model.widths[:-1], model.width)]
-    deep = f" and {sizes[0]} slices deep" * (len(sizes) == 3)
-    return (
-        f"The spots in {stack.name} are {'bright' if model.sign > 0 else 'dark'}, {sizes[-1]} "
-        f"pixels in diameter{deep}, and kept from a signal-to-noise ratio of {model.threshold:.1f}."
-    )
-
-
 def _labelled(table: pd.DataFrame, stack: Stack, stacks: list[Stack]) -> pd.DataFrame:
     if any(other.channel is not None for other in stacks):
         table = table.assign(channel=0 if stack.channel is None else stack.channel)
@@ -365,25 +280,3 @@ def _common_scales(
             "do not, give them one at a time."
         )
     return sizes[0] if _are_same(sizes) else None, times[0] if _are_same(times) else None
-
-
-def _previews(stack: Stack, survey: StackContent, table: pd.DataFrame) -> list[Preview]:
-    """The first, middle and last frames that have spots, around the most central spot."""
-    present = np.flatnonzero(np.isin(stack.numbers, table["frame"].unique()) | table.empty)
-    sample = stack.take(np.unique(present[[0, len(present) // 2, -1]]))
-    model, sides = survey.model, np.array(stack.shape[:-3:-1])
-    side = _PREVIEW_SIDE * (model.binning[-1] if model else 2)
-    if model:
-        side = min(side, max(int(120 * model.width), 64))
-    previews = []
-    for number, frame in zip(sample.numbers, sample.frames, strict=True):
-        places = np.r_[table.loc[table["frame"] == number, ["x", "y"]].to_numpy()]
-        centre = sides / 2
-        if len(places):
-            centre = places[np.abs(places - np.median(places, axis=0)).sum(axis=1).argmin()]
-        x, y = np.minimum(centre - side / 2, sides - side).clip(0).astype(int)
-        image = frame[..., y : y + side, x : x + side]
-        if image.ndim == 3:
-            image = image.min(axis=0) if model and model.sign < 0 else image.max(axis=0)
-        previews.append(Preview(int(number), np.array(image), (int(x), int(y))))
-    return previews

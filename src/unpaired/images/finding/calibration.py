@@ -54,6 +54,8 @@ def calibrate(frames: Sequence[Matrix], overrides: Overrides, step: float) -> tu
         )
         settled, fits = _settled(frames, model, overrides, floor)
         content = content_of(fits, frames)
+        if guess.packed and content == "spots" and fits[0].coverage < _SPARSE:
+            content = "texture"  # a few of its humps: spots this sparse would have won the vote
         if not (tried or guess.packed) and is_confused(fits):
             crowd = replace(model, packed=True, white=True, splits=True)
             crowd, crowd_fits = _settled(frames[:1], crowd, overrides, floor)
