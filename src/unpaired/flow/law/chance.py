@@ -14,7 +14,6 @@ from unpaired.inference.rivals import Rival, compare
 _SHARP = 0.08  # spacings: density has no such fine detail, but stuck particles pair with any frame
 _FITTED_NOISE = 0.05  # the gain for each source that smooth fields reach on unrelated frames
 _FITTED_DENSITY = 0.5  # ... and what they add to the gain from uneven density, as a share of it
-_FEW, _STRONG = 200, 1.0  # sources, and the gain for each
 
 
 def beats_chance(fit: LawFit, contest: Contest) -> bool:
@@ -30,10 +29,7 @@ def beats_chance(fit: LawFit, contest: Contest) -> bool:
     if sharp:
         return True
     if len(movie.frames) < 4:
-        # Halves of a few points prove nothing, so there a strong gain must do.
-        return (count < _FEW and fit.sure and fit.gain > _STRONG * count) or _beats_own_frame(
-            fit, contest
-        )
+        return _beats_own_frame(fit, contest)
     # Rates that were fitted frame by frame would favour the true order, so both get the mean rates.
     odds = fit.odds(fit.turnover.averaged(movie))
     batches = np.arange(len(movie.frames))

@@ -10,7 +10,6 @@ _SAMPLE = 2000
 _LEAST_LINKS = 40  # in each stream
 _LEAST_SHARE = 0.04
 APART = 3.0  # standard deviations between two streams; under 2 their sum has a single peak
-_TAIL_OFFSET = 0.3  # of the tail's standard deviation
 _WORTH = 0.05  # the gain in log-likelihood for each link
 
 
@@ -36,21 +35,9 @@ def split_links(links: Links, forecast: Forecast) -> Vector | None:
                 if fit > best:
                     best, found = fit, (base, clusters)
     if found is None:
-        return _drifting_tail(links, forecast)
+        return None
     logs = _log_densities(links.steps - found[0][links.sources], *found[1])
     return np.exp(logs[1] - np.logaddexp(*logs))
-
-
-def _drifting_tail(links: Links, forecast: Forecast) -> Vector | None:
-    """Each link's chance of being in the tail, if that has its own mean, as beside stuck points."""
-    errors, squares = forecast.standardised(links.sources, links.steps)
-    core, tail = forecast.tail.densities(squares, errors.shape[1])
-    chances = tail / (core + tail)
-    weights = chances * links.probabilities
-    if forecast.tail.share < 2 * _LEAST_SHARE or weights.sum() < _LEAST_LINKS:
-        return None
-    offset = np.linalg.norm(weights @ errors) / weights.sum() / np.sqrt(forecast.tail.ratio)
-    return chances if offset > _TAIL_OFFSET + 4 / np.sqrt(weights.sum()) else None
 
 
 def _first_cuts(values: Matrix, weights: Vector) -> list[Vector]:
