@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 import unpaired as up
 from flow.movies import film, right, scattered
 from unpaired.flow.pairing.tracks import heaviest_matching
+from unpaired.flow.precompile import slow_loops
 from unpaired.flow.tracking.autocovariance import (
     DEPTH,
     STRETCH,
@@ -203,3 +204,9 @@ def test_a_lineage_without_edges_counts_one_link_for_each_cell():
     with pytest.warns(up.UnpairedWarning, match="lineages"):
         assert score_links(table, links, 1)[:3] == (4, 0.75, 1)
     assert score_links(table, links, 1, np.array(edges))[:3] == (4, 0.25, 1 / 3)
+
+
+def test_the_loops_that_are_compiled_ahead_are_those_that_a_fit_calls():
+    up.fit_flow(Eddies().movie(3))
+    for loop, signature in slow_loops():
+        assert signature in loop.signatures

@@ -92,7 +92,14 @@ def flow(
 ) -> None:
     """Map velocity and diffusivity from one movie, and link its points into tracks."""
     out = default_out(out, "flow", as_json)
-    with running() as run, output_directory(out, force) as folder, dask_client(scheduler) as client:
+    from unpaired.flow.precompile import compiling_flow_ahead
+
+    with (
+        running() as run,
+        output_directory(out, force) as folder,
+        compiling_flow_ahead(),
+        dask_client(scheduler) as client,
+    ):
         from unpaired.flow.advection import check_span
         from unpaired.flow.export.geff import require_geff
         from unpaired.flow.fitting import fit_flow
