@@ -168,7 +168,7 @@ def _scout(
 
 
 def _scout_spaces(search: HeldOutSearch, linked: bool) -> tuple[_Path, Masks | None]:
-    """The best path, and the axes that it leaves out. Of rival spaces the smaller wins a tie."""
+    """The best path, and the axes that it leaves out. The smallest space stands until it loses."""
     given, noise = search.root.recipe.spaces, noise_axes(search.sides)
     moving = search.sides[0].points.shape[1] - (0 if noise is None else noise[0].sum())
     rivals: list[tuple[HeldOutSearch, Masks | None]] = []
@@ -182,7 +182,7 @@ def _scout_spaces(search: HeldOutSearch, linked: bool) -> tuple[_Path, Masks | N
         other = _scout(
             larger, None, [path.stage], 2 * _SCOUT_ANCHORS if path.found_structure else np.inf
         )
-        if len(other.ends) > 1 and search.lead(other.peak, path.peak) > _TIE:
+        if len(other.ends) > 1 and search.lead(other.peak, path.peak) > DECISIVE:
             path, noise = other, masks
     return path, noise
 
@@ -202,7 +202,7 @@ def _rescale(path: _Path, noise: Masks | None) -> _Path:
     if not differ(spaces, best.recipe.spaces):
         return path
     other = _scout(path.search.in_spaces(spaces), None, [path.stage])
-    needed = -_TIE if not steep else -DECISIVE if share_a_unit(sides[0].space) else DECISIVE
+    needed = DECISIVE if steep and not share_a_unit(sides[0].space) else -DECISIVE
     return other if path.search.lead(other.peak, best) > needed else path
 
 
