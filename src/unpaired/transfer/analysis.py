@@ -12,10 +12,12 @@ from unpaired._digits import interval_text
 from unpaired._errors import InputError, warn
 from unpaired._progress import Progress
 from unpaired.data.batches import Batches, layout_of
+from unpaired.inference.estimates import quantity
 from unpaired.transfer.fitting import fit
 from unpaired.transfer.operator.findings import finding, remarks
 from unpaired.transfer.operator.markov import transition_matrix
 from unpaired.transfer.operator.sets import Sets, suggest_count
+from unpaired.transfer.operator.spectrum import measured_order
 from unpaired.transfer.operator.transfer_operator import TransferOperator, parts_of
 from unpaired.transfer.validation.bootstrap import Uncertainty, bootstrap
 from unpaired.transfer.validation.dependence import dependence_test
@@ -58,7 +60,21 @@ class Analysis:
         if self.uncertainty is not None:
             second = self.operator.singular_values(2)[1], *self.uncertainty.singular_values(2)[1]
             said[-1] += f" The second singular value is {interval_text(*second)}."
-        return [*said, *remarks(parts_of(self.operator).model)]
+        return [*said, *self._slowest(), *remarks(parts_of(self.operator).model)]
+
+    def _slowest(self) -> list[str]:
+        """The slowest timescale, if it was measured for a process in equilibrium."""
+        model, operator = parts_of(self.operator).model, self.operator
+        if self.uncertainty is None or model.measurement is None or model.moduli is None:
+            return []
+        if not model.measurement.reversible[measured_order(model.moduli[-1])[1]]:
+            return []
+        time = quantity(operator.timescales(1)[0], *self.uncertainty.timescales(1)[0])
+        values = ", ".join(
+            f"{value:.3f}" for value in abs(operator.eigenvalues(len(self.sets))[1:])
+        )
+        unit = "frames" if operator.lag else "lags"
+        return [f"The slowest timescale is {time.text(unit)}. Eigenvalues after 1: {values}."]
 
     def spectrum(self) -> pd.DataFrame:
         """The leading values, with their intervals if there are any."""

@@ -54,6 +54,11 @@ def fit(
     and stops where held-out batches are predicted best. If both are given, the problem is solved
     to the gap `tol` with no regularisation, which for "independent" is the paper's estimator.
 
+    The joint law is q(x, y) μ(dx) ν(dy) with q = Σ k(x, x̃) ξ(x̃, ỹ) k(y, ỹ), for entropic transport
+    kernels k and a coupling ξ of anchors. The paper's estimator minimises J = −mean over targets of
+    log(mean of q over the batch's sources). The source is Beier, Bi, Sarrazin, Schmitzer and
+    Steidl, "Transfer Operators from Batches of Unpaired Points via Entropic Transport Kernels".
+
     Args:
         batches: the data.
         space: `Euclidean()`, `Box`, `Torus`, `Sphere` or `Metric`. The default is Euclidean, or

@@ -15,7 +15,8 @@ from unpaired.data.batches import Batches, is_closed, require_batches
 from unpaired.data.points import as_numbers
 from unpaired.data.resampling import block_length
 from unpaired.displacement.families import torus_blur, torus_jump
-from unpaired.inference.estimates import Estimates, Quantity, margin, quantity
+from unpaired.inference.estimates import Estimates, Quantity, quantity
+from unpaired.inference.sandwich import margin
 from unpaired.solvers.permanent import PERMANENT_LIMIT
 from unpaired.transfer.functionals import batch_losses
 

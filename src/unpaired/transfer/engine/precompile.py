@@ -1,17 +1,13 @@
-"""Compiling the operator's loops on a second core, on a command's first run.
+"""The operator's loops that a second process compiles on a command's first run."""
 
-Numba compiles one function at a time in a process. So another process compiles the loops that a fit
-needs last, and the fit finds them in the cache on disk when it gets there.
-"""
-
-import subprocess
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 
-from unpaired._compile import THREADS, is_cached
+from unpaired._compile import is_cached
+from unpaired._second_process import running_module
 from unpaired.geometry.gram import gram
 from unpaired.geometry.rows import Rows, row_products, row_sums, systematic_draws
 from unpaired.geometry.softmax import softmax_rows
@@ -22,24 +18,13 @@ from unpaired.solvers.emml import Descent
 from unpaired.transfer.engine import tile_products as tiles
 
 
-@contextmanager
-def compiling_ahead(one_to_one: bool) -> Iterator[None]:
+def compiling_ahead(one_to_one: bool) -> AbstractContextManager[None]:
     """Run the second process while the block runs, unless the loops are cached already.
 
     Without `one_to_one`, only those of the independent likelihood are compiled.
     """
-    process = None
-    if THREADS > 1 and not is_cached(tiles.pair_densities if one_to_one else systematic_draws):
-        words = [sys.executable, "-P", "-m", __name__, *["one-to-one"] * one_to_one]
-        quiet = subprocess.DEVNULL
-        with suppress(OSError):  # then the fit compiles them itself
-            process = subprocess.Popen(words, stdin=quiet, stdout=quiet, stderr=quiet)
-    try:
-        yield
-    finally:
-        if process is not None:
-            process.kill()
-            process.wait()
+    cached = is_cached(tiles.independent_sums)
+    return running_module(not cached, __name__, *["one-to-one"] * one_to_one)
 
 
 def compile_loops(one_to_one: bool) -> None:

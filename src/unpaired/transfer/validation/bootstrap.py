@@ -134,7 +134,7 @@ def bootstrap(
     `batches` are the ones that `operator` was fitted to; a movie counts in contiguous blocks. An
     automatic fit with a one-to-one pairing needs no refit: its errors come from each block's
     influence, and `resamples` draws of them try the sets. Other fits are repeated on `resamples`
-    resamples with the same ε, likelihood and steps, and those that run at once share `memory`.
+    resamples with the same ε and likelihood, and those that run at once share `memory`.
     """
     if not isinstance(operator, TransferOperator):
         raise InputError("pass the fitted operator first: bootstrap(operator, batches).")
