@@ -61,7 +61,8 @@ def read_points(
         track: the column of track ids, or True or "auto" to look for it. By default ids are
             ignored.
         unit: the name of the unit of length. Nothing is rescaled.
-        time_step: the time between frames, in the unit of the time column (seconds for dates).
+        time_step: the time between frames, in the unit of the time column (seconds for dates
+            and images).
         encoding, delimiter, decimal, date_format: how the text is written, if it is ambiguous.
         sheet: the sheet of a workbook, or the array of an HDF5, npz or MATLAB file.
         diameter, threshold, polarity, labels, axes, z_scale, client, progress: for images, as in

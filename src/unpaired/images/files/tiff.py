@@ -40,11 +40,15 @@ class _CodedPages:
     def opened(self) -> Iterator[Callable[[int], Matrix]]:
         def read(offset: int) -> Matrix:
             tiff.filehandle.seek(offset)
-            page = tifffile.TiffPage(tiff, index=0)
-            require_frame_size(page.shape[-3:-1] if page.axes[-1] == "S" else page.shape)
-            return page.asarray(maxworkers=1).reshape(self.shape)
+            with _complaints() as complaints:
+                page = tifffile.TiffPage(tiff, index=0)
+                if complaints or page.size != math.prod(self.shape):
+                    raise ValueError(complaints[0] if complaints else "its pages differ in size")
+                return page.asarray(maxworkers=1).reshape(self.shape)
 
-        with tifffile.TiffFile(self.path) as tiff:
+        with _complaints():  # those of the header have been heard
+            tiff = tifffile.TiffFile(self.path)
+        with tiff:
             yield read
 
 
@@ -84,7 +88,8 @@ def _complaints() -> Iterator[list[str]]:
     thread = threading.get_ident()
 
     def listen(record: logging.LogRecord) -> bool:
-        if record.thread == thread and record.levelno >= logging.ERROR:
+        is_about_a_tag = "TiffTag" in record.getMessage()  # as in many sound files
+        if record.thread == thread and record.levelno >= logging.ERROR and not is_about_a_tag:
             heard.append(re.sub(r"<[^>]*> ?", "", record.getMessage()))
         return record.thread != thread
 

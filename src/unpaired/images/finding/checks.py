@@ -49,7 +49,7 @@ class Locking(NamedTuple):
             where = "centres" if self.modulation > 0 else "edges"
             return f"They cling to pixel {where}, with a bias of about {self.bias:.2f} pixels."
         most = self.bias + self.error / np.pi
-        return f"Not to a degree that matters: any bias is under {most:.3f} pixels (95%)."
+        return f"Not noticeably: any bias is under {most:.3f} pixels (95%)."
 
 
 def pixel_locking(places: Matrix) -> Locking:
