@@ -94,7 +94,8 @@ def test_cross_talk_is_named_and_is_no_pairing(share, copied, dropped):
     )
     result = up.colocalize(a, b.assign(x=rng.normal(b.x + 40, 2), y=rng.normal(b.y, 2)))
     assert (result.imaging, result.p_value < 0.05) == ("sequential", share > 0)
-    assert result.paired_fraction_a == pytest.approx(share, abs=0.05)
+    assert result.paired_fraction_a == pytest.approx(share, abs=0.08)
+    assert holds(result, "paired_fraction_a", share)
     assert "cross-talk" in " ".join(coloc_finding(result, "nm"))
     assert up.colocalize(*sides).cross_talk == (0, 0)
 

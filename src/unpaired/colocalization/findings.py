@@ -21,7 +21,7 @@ from unpaired.inference.sandwich import critical
 
 _PATCHY = 0.6  # a smaller occupied share of the field is not due to its edges
 _AMBIGUOUS = 0.1  # of the paired share: a smaller doubt is left to the interval
-_WEAK_LIMIT = 0.3  # "no pairing" is an answer if it excludes this share, and a warning if not
+_WEAK_LIMIT = 0.5  # "no pairing" is an answer if it excludes this share, and a warning if not
 _COLUMNS = [f"{name}{end}" for name in ("distance", "share") for end in ("", "_low", "_high")]
 _UNKNOWN = {"offset": -np.inf, "turn": -np.inf, "stretch": -np.inf, "shear": -np.inf}
 

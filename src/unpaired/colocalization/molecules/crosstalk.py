@@ -72,13 +72,15 @@ def find_cross_talk(
     fewer, more = np.sort(sites.counts[:, sites.joint], axis=0)
     if np.count_nonzero(fewer <= 1 + _MOST_RATE * more) < 5:
         return None
-    terms, leaks = _fit(sites, 0.03)
+    terms, leaks, rates = _fit(sites, 0.03)
+    if rates.max() >= _MOST_RATE:
+        return None  # such as partners that blink at once
     both = rival_of("cross-talk and pairing", 0, terms, 5, _TRIES)
     if (gain := both.merit - rival_of("pairing", 0, _fit(sites, 0)[0], 0).merit) <= 0:
         return None
     # A handful of strays that stayed would be significant, so pairing must win outright.
     chance = _chance_sites(sources, targets, about, np.max(errors, axis=0))
-    terms, only_leaks = _fit(sites, 0.03, chance)
+    terms, only_leaks, _ = _fit(sites, 0.03, chance)
     if alone := lead(both, rival_of("cross-talk", 0, terms, 4, _TRIES)) < DECISIVE:
         leaks = only_leaks
     # Sites are drawn by their chances, so that as many true pairs stay as are expected.
@@ -93,8 +95,8 @@ def find_cross_talk(
     )
 
 
-def _fit(sites: _Sites, start: float, chance: float | None = None) -> tuple[Vector, Matrix]:
-    """Each site's log-likelihood, and for each channel the chance that a joint site is its leak.
+def _fit(sites: _Sites, start: float, chance: float | None = None) -> tuple[Vector, Matrix, Matrix]:
+    """Each site's log-likelihood, the chances that joint sites are leaks, and the two rates ε.
 
     The rates begin at `start`. With `chance`, no pairs are allowed but that many chance neighbours.
     """
@@ -135,14 +137,14 @@ def _fit(sites: _Sites, start: float, chance: float | None = None) -> tuple[Vect
         kinds = np.array([chances[:2, joint].sum(axis=0), chances[2, joint]])
         mixes = mixes * ((kinds / steps) @ places.T + 1e-9)
         timed = (kinds @ sites.at_once + 0.5) / (kinds.sum(axis=1) + 1)
-        hosted = (chances[:2] * counts[::-1]).sum(axis=1) / (chances[:2] * (counts + 0.5)).sum(
-            axis=1
-        )
+        hosted = (chances[:2] * counts[::-1]).sum(axis=1) / (
+            chances[:2] * (counts + 0.5) + 1e-3
+        ).sum(axis=1)
         rates = np.minimum(hosted, _MOST_RATE)[:, None] * bool(start)
         before, total = total, np.log(likelihoods).sum()
         if abs(total - before) < 0.02:
             break
-    return np.log(likelihoods), chances[:2, joint]
+    return np.log(likelihoods), chances[:2, joint], rates
 
 
 def _chance_sites(

@@ -20,7 +20,7 @@ from unpaired.inference.sandwich import LEVEL
 _FAR_NEIGHBOURS, _FAR_SOURCES = 80, 1200  # offsets are searched within so many, from so many
 _BALLS = 0.5 / 1.6 ** np.arange(18)  # as shares of the neighbourhood's radius
 _RINGS = 0.4 / 1.12 ** np.arange(30)  # their outer radii; each spans two of these steps
-_USUAL_BALL = _BALLS[3]  # holds 0.15 chance neighbours in a plane; upper limits are for this one
+_USUAL_BALL = _BALLS[2]  # holds 0.4 chance neighbours in a plane; upper limits are for this one
 _SQUASHES = (1.0, 1 / 4, 1 / 16)  # of z, which is often far less precise than x and y
 _FEWEST_PAIRS = 3  # a window with fewer could not be significant, and counts as no try
 _BEYOND_DOUBT = 40  # −log p. A fit that starts from such a window finds any offset by itself
@@ -140,8 +140,9 @@ def _scan(sides: Sides, share: float, warps: bool = True) -> PairEvidence:
     doubts = []
     if p_value > LEVEL:
         near = scans[0].near
-        doubts = [window for there, window in found if there is near]
-        doubts.append(scans[0].fullest(_USUAL_BALL * near.radius)[0])
+        usual = _USUAL_BALL * near.radius  # what is wider still looks like shared structure
+        doubts = [w._replace(high=min(w.high, usual)) for there, w in found if there is near]
+        doubts.append(scans[0].fullest(usual)[0])
     structure = any(scan.structure for scan in scans)
     return PairEvidence(p_value, best, tuple(doubts), near, structure, scans[0].reach)
 
@@ -173,7 +174,10 @@ class _OffsetScan:
         windows = _windows_about(near, origin, _PLAIN)
         self.structure = max(w.smooth_surprise for w in windows if not w.low) > -np.log(0.01)
         fullest = []
-        settled = max(window.surprise for window in windows if not window.low) > _BEYOND_DOUBT
+        ball = max((window for window in windows if not window.low), key=lambda w: w.rank)
+        inside = self._steps[lengths_of(self._steps) < ball.high]
+        centred = np.linalg.norm(inside.sum(axis=0)) < len(inside) * ball.high / 8
+        settled = centred and ball.surprise > _BEYOND_DOUBT
         for size in [] if settled else near.radius * _BALLS[0] / 2.0 ** np.arange(12):
             window, count = self.fullest(size)
             fullest.append(window)

@@ -132,7 +132,6 @@ def fit_pairs(detection: Detection, grid: PixelGrid, progress: Progress) -> Fitt
         most = max(
             scene.beyond(law).search(sample, at.registration, 0.0, 2 * at.reach).most_paired(at)
             for at in doubts
-            if at.errors[0] < 2 * law.errors[0]  # what is wider still looks like shared structure
         )
     progress("Pairing", 0.7)
     scene, radius = scene.beyond(law), scene.near.radius

@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import rel_entr
 
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.colocalization.clouds import Cloud
@@ -251,14 +251,23 @@ class _WarpSearch:
         return _Guess(terms, width)
 
     def contrast(self, close: int, total: int, width: float) -> float:
-        """The log-likelihood ratio of a ball's share of steps, against its share in a channel."""
-        radii = _WINDOW * width * np.array([1, _SURROUND])
-        own = np.searchsorted(self._own, radii) if radii[1] < self._own_reach else (1, 3)
-        share = max((own[0] + 1) / (own[1] + _SURROUND**2), _SURROUND**-2)
-        if close <= max(share * total, 0):
-            return 0.0
-        rest = total - close
-        return float(xlogy(close, close / total / share) + xlogy(rest, rest / total / (1 - share)))
+        """The log-likelihood ratio of a ball's share of steps, against its share in a channel.
+
+        Shared structure has no such contrast. It counts as just better than luck, and more so the
+        finer it is, since it still registers the channels.
+        """
+
+        def against(share: float) -> float:
+            if close <= max(share * total, 0):
+                return 0.0
+            return float(rel_entr([close, total - close], total * np.r_[share, 1 - share]).sum())
+
+        even, radii = _SURROUND**-2, _WINDOW * width * np.array([1, _SURROUND])
+        structure = (against(even) > 4 * _LUCK) * (_LUCK + np.log(self.unit / width) / 2)
+        if radii[1] > self._own_reach:
+            return float(structure)
+        own = np.searchsorted(self._own, radii)
+        return max(against(max((own[0] + 1) / (own[1] + 1 / even), even)), float(structure))
 
 
 def _mapped(terms: Vector, places: Vector) -> Vector:
