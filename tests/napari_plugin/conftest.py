@@ -8,7 +8,7 @@ import unpaired
 @pytest.fixture(scope="session", autouse=True)
 def plugin():
     """The plugin, registered by hand where the package runs from its source tree."""
-    pytest.importorskip("napari", reason="napari is not installed: pip install 'unpaired[napari]'")
+    pytest.importorskip("napari", reason="napari is not installed: pip install napari")
     from npe2 import PluginManager, PluginManifest
 
     manifest = PluginManifest.from_file(Path(unpaired.__file__).with_name("napari") / "napari.yaml")

@@ -143,6 +143,12 @@ def test_lineages_open_as_a_graph(model, data_dir):
     assert (len(points.data), len(tracks.data), len(tracks.graph)) == (526, 526, 2 * 71)
 
 
+def test_ids_in_an_unnamed_column_open_as_tracks(model, data_dir):
+    path = data_dir / "formats/myptv/trajectories"
+    ids = np.loadtxt(path)[:, 0]
+    assert model.open(path, plugin="unpaired")[1].data[:, 0].tolist() == sorted(ids[ids >= 0])
+
+
 def test_other_readers_keep_their_files(model, tmp_path):
     from unpaired.napari.files import get_reader
 

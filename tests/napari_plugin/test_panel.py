@@ -9,7 +9,7 @@ import pytest
 
 from unpaired.systems import Eddies
 
-pytest.importorskip("napari", reason="napari is not installed: pip install 'unpaired[napari]'")
+pytest.importorskip("napari", reason="napari is not installed: pip install napari")
 pytest.importorskip("pytestqt", reason="pytest-qt is not installed")
 pytestmark = pytest.mark.skipif(  # Qt would end the whole test run
     sys.platform == "linux" and not os.environ.get("DISPLAY"), reason="no display: use xvfb-run"

@@ -103,7 +103,7 @@ def test_geff_axes_are_scaled_and_put_in_order(tmp_path, version, monkeypatch):
     assert known_links(points).tolist() == [[0, 1], [0, 2]]
     assert points.table["track"].isna().tolist() == [False, False, False, True]
     monkeypatch.setitem(sys.modules, "geff", None)
-    with pytest.raises(up.InputError, match=r"unpaired\[geff\]"):
+    with pytest.raises(up.InputError, match="pip install geff"):
         up.read_points(tmp_path / "cells")
 
 

@@ -119,6 +119,7 @@ def file_tracks(points: PointTable, placement: Placement, name: str) -> LayerDat
     # `particle` is this package's own, and a plain id may only count the rows.
     named = {split_name(column)[0]: column for column in table}
     column = next((named[key] for key in ("particle", *ROLES["track"]) if key in named), None)
+    column = points._extras.track if points._extras.track in table else column
     if column is None:
         return None
     labels = table[column].where(~(pd.to_numeric(table[column], errors="coerce") < 0))

@@ -61,8 +61,8 @@ class JobPanel(qt.QWidget):
         self.save_button.clicked.connect(self._ask_and_save)
         self._progressed.connect(self._show_progress)
         self._closed = Event()
-        stop, closed = self._stop, self._closed  # a destroyed panel's own slots are not called
-        self.destroyed.connect(lambda *_: (stop.set(), closed.set()))
+        for flag in (self._stop, self._closed):  # a destroyed panel's own slots are not called
+            self.destroyed.connect(lambda *_, flag=flag: flag.set())
         for event in ("inserted", "removed", "reordered"):
             getattr(napari_viewer.layers.events, event).connect(self._list_layers)
         self._list_layers()

@@ -116,7 +116,9 @@ def points_of(sheet: Sheet, path: Path, request: Request) -> PointTable:
         roles.geographic,
         tuple(sheet.guesses),
         _merged_rows(sheet, names, good),
-        _extras(sheet, table, columns, good, names)._replace(times=times),
+        _extras(sheet, table, columns, good, names)._replace(
+            times=times, track=sheet.roles.get("track")
+        ),
         "frame" not in table and _is_series(sheet, request),
     )
 

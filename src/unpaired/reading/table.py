@@ -38,6 +38,7 @@ class Extras(NamedTuple):
         dates: in UTC.
         edges: (k, 2) pairs of rows that the file links, in either order.
         times: those that were numbered as frames, until the tables of several files are joined.
+        track: the column of track ids, where the format says which it is.
     """
 
     columns: pd.DataFrame | None = None
@@ -45,6 +46,7 @@ class Extras(NamedTuple):
     dates: pd.Series | None = None
     edges: Indices | None = None
     times: Vector | None = None
+    track: str | None = None
 
     def ends(self, table: pd.DataFrame) -> Indices | None:
         """The edges as positions in `table`, the earlier first. None lies within a frame."""

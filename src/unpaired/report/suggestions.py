@@ -183,7 +183,7 @@ def _best_shift(pattern: Matrix, cloud: Matrix, radius: float) -> tuple[int, Vec
     offsets = radius * np.indices([2] * cloud.shape[1]).reshape(cloud.shape[1], -1).T
     shifts = [densest_step(steps + offset, radius) - offset for offset in offsets]
     votes = [np.count_nonzero(squared_distances(steps, shift) < radius**2) for shift in shifts]
-    return max(votes), shifts[np.argmax(votes)]
+    return int(max(votes)), shifts[np.argmax(votes)]
 
 
 def _around(cloud: Matrix, centre: Vector, count: int) -> Matrix:

@@ -58,9 +58,7 @@ def _load(folder: Path) -> Any:
     try:
         from geff import GeffReader
     except ImportError:
-        raise InputError(
-            "it is a GEFF store. To read it, install the extra: pip install 'unpaired[geff]'."
-        ) from None
+        raise InputError("it is a GEFF store. To read it, install geff: pip install geff") from None
     with warnings.catch_warnings(action="ignore"):  # about units that are not OME's
         reader = GeffReader(folder)
         reader.read_node_props()
