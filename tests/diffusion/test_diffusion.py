@@ -35,7 +35,9 @@ def test_motion_blur_does_not_look_like_anomalous_diffusion():
     exposures = paths.reshape(100, 8, 200, 2).mean(axis=1).reshape(-1, 2)
     movie = pd.DataFrame(exposures, columns=["x", "y"]).assign(frame=np.arange(20_000) // 200)
     with pytest.warns(up.UnpairedWarning, match="motion blur"):
-        assert up.fit_diffusion(movie, [1, 3, 9]).exponent == pytest.approx(1, abs=0.06)
+        result = up.fit_diffusion(movie, [1, 3, 9])
+    low, high = result.interval("exponent")
+    assert not result.anomalous and 0.9 < low < 1 < high < 1.15
     with (
         pytest.warns(up.UnpairedWarning, match="motion blur"),
         pytest.warns(up.UnpairedWarning, match="two lags"),

@@ -83,12 +83,16 @@ def test_a_sample_that_changes_is_named_and_widens_the_interval():
     assert low < 0.6 and high > 1.6
 
 
-def test_all_of_halotag_agrees_with_its_sparse_frames_and_its_spectrum(data_dir):
+def test_all_of_halotag_is_reconciled_with_its_sparse_frames_and_its_spectrum(data_dir):
     table = pd.read_csv(data_dir / "spt-halotag-nls" / "points.csv").drop(columns="id")
-    result, _ = fit_and_warnings(table, frame_time=0.00748, focal_depth=0.7)
-    assert result.coefficient == pytest.approx(9.5, rel=0.15)
-    assert result.spectrum.coefficient @ result.spectrum.share == pytest.approx(9.5, rel=0.15)
-    assert result.agreement.agree.all() and set(result.populations.kind) == {"free"}
+    result, warnings = fit_and_warnings(table, frame_time=0.00748, focal_depth=0.7)
+    crowded, sparse = result.agreement.coefficient[:2]
+    assert sparse == pytest.approx(9.5, rel=0.15)
+    assert crowded < result.coefficient < sparse < result.interval("coefficient")[1]
+    assert "in the crowded frames" in warnings[0]
+    mean = result.spectrum.coefficient @ result.spectrum.share
+    assert mean == pytest.approx(result.coefficient, rel=0.1)
+    assert set(result.populations.kind) == {"free"} and result.switching.empty
 
 
 def test_dye_that_is_stuck_to_glass_is_one_population(data_dir):

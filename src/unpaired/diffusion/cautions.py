@@ -125,7 +125,9 @@ def other_motion(fit: MixtureFit, found: MixtureEstimates, boxes: np.ndarray) ->
             "little. The fit command describes such motion."
         )
     anomalous = "anomalous" in fit.model.terms
-    if anomalous and found.quantities["exponent"].low > _BALLISTIC:
+    running = sum(own["share"].value for own in found.populations if "speed" in own)
+    carried = running > 0.5 and fit.model.kinds.count("directed") > 1
+    if carried or (anomalous and found.quantities["exponent"].low > _BALLISTIC):
         return (
             "particles keep their directions, as in a flow or in swimming, so D grows with the lag "
             "and describes them badly. The flow command measures a flow."
@@ -154,6 +156,15 @@ def blur_text(fit: MixtureFit) -> str:
         "Give the exposure time as ",
         Option("exposure"),
         ".",
+    )
+
+
+def short_lags_text(last: int) -> str:
+    """That the shortest lags were left out."""
+    return (
+        f"no explanation fits the steps up to lag {last}, while a simpler one fits the longer "
+        "ones, as when the camera or a video codec keeps part of each frame. So only those were "
+        "used, and they hardly determine the localization error."
     )
 
 

@@ -17,7 +17,15 @@ from unpaired.diffusion.estimates import (
 from unpaired.diffusion.limits import Visibility, visibility, with_hidden
 from unpaired.diffusion.mixture.fit import MixtureFit
 from unpaired.diffusion.mixture.misfit import FitTest, check_fit
-from unpaired.diffusion.mixture.selection import Selection, choose, is_paired, toggled, with_count
+from unpaired.diffusion.mixture.model import FLOOR
+from unpaired.diffusion.mixture.selection import (
+    Selection,
+    choose,
+    is_paired,
+    toggled,
+    unexplained,
+    with_count,
+)
 from unpaired.diffusion.mixture.spectrum import spectrum
 from unpaired.diffusion.parts import (
     FrameSplit,
@@ -31,12 +39,16 @@ from unpaired.diffusion.survey import Survey
 from unpaired.inference.estimates import quantity
 from unpaired.inference.rivals import DECISIVE, spanning
 
+_POOR = 2.5  # times the deviance of the right law
+_CAMERA_MEMORY = 4  # frames, at most
+
 
 @dataclass
 class MixtureConclusion:
     """What `conclude` found. Without a `fit`, nothing pairs.
 
     Attributes:
+        survey: the pairs that were used.
         movies: each movie's fit, or None where nothing pairs, and `by_movie` their estimates.
         averaged: whether estimates are means over the movies, which a pooled fit would misjudge.
         spectrum: rates, and their shares.
@@ -44,6 +56,7 @@ class MixtureConclusion:
         warnings: the misfit, if any, comes first.
     """
 
+    survey: Survey
     found: MixtureEstimates
     movies: list[MixtureFit | None]
     by_movie: list[MixtureEstimates]
@@ -63,11 +76,12 @@ def conclude(
     survey: Survey, units: ModelUnits, count: int | None, seed: int | None
 ) -> MixtureConclusion:
     """Choose an explanation, with `count` populations if that is given, and check it."""
-    pooled, movies = choose(survey.samples()), len(survey.pairs)
+    survey, pooled, spoilt = _explain(survey)
+    movies = len(survey.pairs)
     if pooled is None:
         nothing = estimate(None, units)
         return MixtureConclusion(
-            nothing, [None] * movies, [nothing] * movies, warnings=[cautions.NO_PAIRING]
+            survey, nothing, [None] * movies, [nothing] * movies, warnings=[cautions.NO_PAIRING]
         )
     chosen, own = within_movies(survey, pooled)
     counted = chosen.fit.populations
@@ -99,8 +113,10 @@ def conclude(
     if "focus" in fit.model.terms:
         said.append(cautions.focus_text(fit, units))
     misfit = next(filter(None, said), None)
+    blurred = "blur" in fit.model.terms and not spoilt
     motion = cautions.other_motion(fit, found, survey.boxes)
-    said.append(motion or ("blur" in fit.model.terms and cautions.blur_text(fit)) or None)
+    said.append(motion or (cautions.blur_text(fit) if blurred else None))
+    said += [cautions.short_lags_text(spoilt)] if spoilt else []
     said += cautions.doubts(fit, len(set(survey.plan.frames.lags)))
     ties = list(cautions.ties(chosen, units, survey.recording.step))[:2]
     said += [text for text, serious in ties if serious]
@@ -126,6 +142,7 @@ def conclude(
         said.append(cautions.hidden_text(visible, units))
 
     return MixtureConclusion(
+        survey,
         found,
         paired,
         by_movie,
@@ -140,6 +157,28 @@ def conclude(
         [text for text, _ in ties],
         list(filter(None, said)),
     )
+
+
+def _explain(survey: Survey) -> tuple[Survey, Selection | None, int]:
+    """Choose an explanation. Also returns the last lag that the camera spoils, or 0.
+
+    Populations last. If none explain the shortest lags, and fewer explain the others well, those
+    lags are left out. What such a camera keeps of each frame is blur in the others.
+    """
+    chosen, step = choose(survey.samples()), survey.recording.step
+    lags = np.unique(survey.plan.frames.lags)
+    if chosen is None or unexplained(chosen.fit) < _POOR or lags[0] > step:
+        return survey, chosen, 0
+    for last in sorted({lags[0], lags[lags <= _CAMERA_MEMORY * step][-1]}):
+        if np.count_nonzero(lags > last) > 1:
+            later = survey.beyond(last)
+            other = choose(later.samples())
+            simpler = other and other.fit.populations < chosen.fit.populations
+            if other and simpler and unexplained(other.fit) < _POOR:
+                if not (other.fit.parameters[FLOOR] or "blur" in other.fit.model.terms):
+                    other = other._replace(fit=toggled(other.fit, "blur").maximised())
+                return later, other, int(last)
+    return survey, chosen, 0
 
 
 def _richer(chosen: Selection) -> MixtureFit | None:

@@ -26,20 +26,21 @@ _MANY_FROZEN = 1 / 3  # of the points that are left. The finding names fewer, wi
 
 def describe(
     movies: LoadedMovies,
-    survey: Survey,
     conclusion: MixtureConclusion,
     axes: AxisFits | None,
     single_lags: SingleLags,
     drift_error: float,
 ) -> Diffusion:
     """The result."""
-    recording, fit, found = movies.recording, conclusion.fit, conclusion.found
+    survey, fit, found = conclusion.survey, conclusion.fit, conclusion.found
+    recording = movies.recording
     units, lags = ModelUnits(survey.window.reach, recording.step_time), survey.plan.frames.lags
     spans, rings, laws = pd.DataFrame(), pd.DataFrame(), {}
     if fit:
         spans = tables.span_table(fit, lags, recording.points.shape[1], units)
         rings = tables.ring_table(fit, units)
         gaussian = fit.populations > 1 and set(fit.model.kinds) == {"free"}
+        gaussian &= set(single_lags.lags) <= set(lags)
         if gaussian and single_lags.model == "auto" and not (axes and axes.differ):
             laws = mixture_laws(survey, fit, spans, single_lags.lags)
     for warning in conclusion.warnings:

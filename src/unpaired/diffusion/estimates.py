@@ -76,7 +76,7 @@ def molecules_per_spot(fit: MixtureFit, batch: Matrix) -> Vector:
     that puncta lose in the hole are p for each bound spot.
     """
     sample = fit.sample
-    if sample.hole is None or fit.populations == 1 or fit.model.edges == "outline":
+    if sample.hole is None or fit.populations == 1:
         return np.ones(len(batch))
     moved = fit.model.rates(fit.parameters)[0] / sample.hole.radius**2 * sample.times.max()
     merged = sample.hole.clumped * sample.all_merged.sum() / sample.totals[1].sum() / (1 + moved**2)

@@ -121,7 +121,7 @@ def fit_diffusion(
             paired_fraction,
             edges,
         )
-        result = describe(movies, survey, conclusion, axes, single_lags, drift.error)
+        result = describe(movies, conclusion, axes, single_lags, drift.error)
     if drift.flowing:
         warn(
             "most particles drift past the slowest ones, as in a flow over stuck particles. The "

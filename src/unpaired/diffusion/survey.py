@@ -26,6 +26,7 @@ from unpaired.diffusion.mixture.model import WIDEST
 _FIRST_RING = 10  # pairs at least
 _ALIKE = 0.2  # the log of a ratio of sides at which movies can share their walls
 _UNSHARED = 2.5  # first lags. Longer steps overlap, so their pairs count for less in proportion
+_SMALL_CELL = 8  # radii of the hole
 _FINEST = 0.003  # of the points have a pair in the first ring; finer rings would only cost time
 
 
@@ -246,6 +247,8 @@ class Survey:
         if edges == "outline" and self.cell is not None:
             (tables, *by_sides), staying = self._outlined, np.ones(len(staying))
             widest = min(WIDEST, self.cell.min() ** 2)
+            if hole and self.cell.min() < _SMALL_CELL * hole.radius:  # its clumps are the cells
+                hole = hole._replace(clumped=0.0)
         if known.focal_depth:
             known = known._replace(focal_depth=known.focal_depth / self.window.reach)
         lags, (abrupt, smooth, most) = frames.lags / self.recording.step, self.plan.leverage
@@ -253,6 +256,22 @@ class Survey:
         geometry = hole, self.rings, tables, tuple(by_sides), staying, widest
         clock = frames.times, lags, kept
         return PairCounts(pairs, sources, chance, merged, *geometry, *clock, known, self.fleeting)
+
+    def beyond(self, lag: int) -> "Survey":
+        """Without the spans up to this lag."""
+        frames = self.plan.frames
+        kept = frames.lags > lag
+        own, span = kept[frames.span], np.cumsum(kept)[frames.span] - 1
+        pairs = frames.before[own], frames.after[own], span[own]
+        return replace(
+            self,
+            plan=self.plan._replace(
+                frames=FramePairs(*pairs, frames.lags[kept], frames.times[kept])
+            ),
+            pairs=self.pairs[..., kept, :],
+            sources=self.sources[..., kept],
+            convolution=None if self.convolution is None else self.convolution[kept],
+        )
 
     def count(self, clouds: tuple[Indices, Indices, Indices]) -> tuple[Matrix, Matrix]:
         """The pairs between other clouds (before, after, span) on these rings, and the sources."""

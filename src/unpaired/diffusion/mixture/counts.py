@@ -57,6 +57,23 @@ class Gaussians(NamedTuple):
     weights: Matrix
 
 
+class MergedNeighbours(NamedTuple):
+    """Of the molecules that merge with a point.
+
+    Attributes:
+        staying: by batch and span, the chance that one is still lit and still in the hole.
+        bound: by batch, the share that keep their places.
+    """
+
+    staying: Matrix
+    bound: Matrix
+
+
+def joined(parts: list[Gaussians]) -> Gaussians:
+    """All the parts of a motion as one."""
+    return Gaussians(*(np.concatenate(each, axis=2) for each in zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True, eq=False)
 class PairCounts:
     """Counts by movie, period, tile, span and ring, with all that is needed to predict them.
@@ -198,7 +215,7 @@ class PairCounts:
         """By batch, span and ring: the pairs of a point with its later self, and the change in the
         pairs for each that a hole takes. `only` picks one part of the `motion`."""
         parts, dimension = self.motion(model, batch), len(self.rings.pitch)
-        steps = Gaussians(*(np.concatenate(each, axis=2) for each in zip(*parts, strict=True)))
+        steps = joined(parts)
         own, change = self.on_rings(batch, steps if only is None else parts[only], self.near(steps))
         for k, kind in enumerate(model.kinds):
             if kind == "directed" and only in (k, None):
@@ -210,11 +227,18 @@ class PairCounts:
                 own += parts[k].weights * (ring - self.rings.gaussian(total)) * self.staying
         return own, change
 
-    def near(self, steps: Gaussians) -> Matrix:
-        """By batch and span, the chance that a neighbour is still lit and still in the hole."""
-        return (steps.weights * self._unmoved(steps.variances)).sum(axis=2).clip(0, 1)
+    def near(self, steps: Gaussians) -> MergedNeighbours:
+        """What becomes of merged neighbours, which move like everyone."""
+        staying, first = (
+            (steps.weights * self._unmoved(steps.variances)).sum(2),
+            self.times.argmin(),
+        )
+        bound = staying[:, [first]] / (steps.weights[:, first].sum(1, keepdims=True) + 1e-100)
+        return MergedNeighbours(staying.clip(0, 1), np.maximum(bound, 0.01))
 
-    def on_rings(self, batch: Matrix, steps: Gaussians, near: Matrix) -> tuple[Matrix, Matrix]:
+    def on_rings(
+        self, batch: Matrix, steps: Gaussians, near: MergedNeighbours
+    ) -> tuple[Matrix, Matrix]:
         """`own_pairs` for any Gaussians."""
         floors, shares = batch[:, [at.FLOOR]], np.ones(1)
         if batch[:, at.SPREAD].any():
@@ -240,11 +264,19 @@ class PairCounts:
         own = own.swapaxes(0, 1)
         if self.hole is None:
             return own, np.zeros((1, 1, 1))
-        both = by_variance(steps.weights * self._unmoved(steps.variances) * near[..., None])
+        unmoved, clumped = self._unmoved(steps.variances), self.hole.clumped
+        both = evenly = by_variance(steps.weights * unmoved * near.staying[..., None]) * (
+            1 - clumped
+        )
+        if clumped:  # the pairs that puncta lack are all between bound molecules
+            bound = steps.weights * unmoved * clumped / near.bound[..., None]
+            staying = unmoved * np.minimum(near.staying / near.bound, 1)[..., None]
+            everyone = everyone * (1 - clumped) + by_variance(bound)
+            both = evenly + by_variance(bound * staying)
         once, midway = everyone - both, batch[:, [at.MIDWAY]]
         change = (-(everyone + midway * once)) @ self.hole.whole[used]
         change = (change + 2 * midway * once @ self.hole.half[used]) * self.staying
-        change += (midway + 0.5) * both @ self.tables[:, used]
+        change += (midway + 0.5) * evenly @ self.tables[:, used]
         return own, (batch[:, [at.HOLE]] * change).swapaxes(0, 1)
 
     def _unmoved(self, variances: Matrix) -> Matrix:

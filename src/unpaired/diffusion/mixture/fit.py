@@ -19,6 +19,7 @@ _MAX_STEPS = 30
 _MOST_SEEN, _SEEN_ERROR = 1.1, 0.1  # a point is seen again at most once, give or take the edges
 _QUICKEST = 2.5  # exchanges in the first lag; after more, no state is ever seen on its own
 _MOST_SPREAD = 1.0  # errors then differ sevenfold over 95% of the spots; more would be motion
+_SHORTEST_LIFE = 0.7  # the rate at which half are lost in a frame; populations last longer
 _FASTER = 3.0  # than the fastest population of all the data, which that of a part may be
 
 # Normal priors, as (mean, standard deviation), for parameters that the pairs may hardly tell.
@@ -255,7 +256,9 @@ def started(sample: PairCounts, model: Explanation, start: Vector) -> MixtureFit
         at.THIN: (0.05, 0.4),
         at.EXPONENT: (0.2, 2.5),
     } | dict.fromkeys(TERMS["switching"][: count * (count - 1) // 2], (0, _QUICKEST / first))
-    ranges |= dict.fromkeys(TERMS["unequal loss"][:count], (0, 5 / first))
+    ranges |= dict.fromkeys(
+        TERMS["unequal loss"][:count], (0, 5 / first if sample.time_lapse else _SHORTEST_LIFE)
+    )
     freed = {k: ranges[k] for term in model.terms for k in TERMS[term] if k in ranges}
     freed |= {at.HOLE: (0, 3), at.MIDWAY: (0, 1.5)} if sample.hole else {}
     # With one population, blur and error are one offset.

@@ -80,10 +80,13 @@ def dispersion(fit: MixtureFit) -> float:
     That comes from noise and from the laws' approximations. It grows with what that fit leaves
     unexplained, as in quasi-likelihood, since a change may help with a fault that it does not name.
     """
+    return (1 + _APPROXIMATION**2 / 2 * float(fit.own.sum())) * max(unexplained(fit), 1)
+
+
+def unexplained(fit: MixtureFit) -> float:
+    """The mean deviance of the counts that hold steps. It is about 1 under the right law."""
     telling = fit.own / (fit.expected + 1) + 1e-100
-    deviance = -2 * np.average(fit.sample.likelihoods(fit.expected), weights=telling)
-    unexplained = float(deviance)
-    return (1 + _APPROXIMATION**2 / 2 * float(fit.own.sum())) * max(unexplained, 1)
+    return -2 * float(np.average(fit.sample.likelihoods(fit.expected), weights=telling))
 
 
 def patch_scores(fits: Sequence[MixtureFit], best: MixtureFit) -> tuple[Matrix, Vector]:

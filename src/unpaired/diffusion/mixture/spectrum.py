@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from unpaired._types import Matrix, Vector
 from unpaired.diffusion.counting.rings import VARIANCES
 from unpaired.diffusion.mixture import model as at
-from unpaired.diffusion.mixture.counts import Gaussians, PairCounts
+from unpaired.diffusion.mixture.counts import Gaussians, MergedNeighbours, PairCounts, joined
 from unpaired.diffusion.mixture.fit import MixtureFit
 from unpaired.diffusion.mixture.model import MOST_POPULATIONS, WIDEST
 from unpaired.diffusion.mixture.uncertainty import errors_of
@@ -16,6 +16,7 @@ _PER_DECADE = 10
 _ABOVE = 2  # steps past the fastest population; any faster would have made a population of its own
 _BLUR = 0.9  # steps of the grid; no movie resolves coefficients that are closer
 _RESAMPLES = 20
+_TYPICAL = MergedNeighbours(np.full((1, 1), 0.3), np.full((1, 1), 0.5))  # before any fit
 _VAGUEST = 0.05  # the standard error of a share, past which faster coefficients are left out
 
 
@@ -34,7 +35,7 @@ def starts(sample: PairCounts) -> list[Vector]:
     def trial(floor: float, decay: float) -> tuple[float, Vector, Vector, Vector, Vector]:
         shared, rates = sample.blank(), grid[(grid > floor / 16) | (grid == 0)] / first
         shared[[at.FLOOR, at.DECAY]] = floor, decay
-        columns = _beyond_chance(_columns(sample, shared, rates, 0.3), chance, root)
+        columns = _beyond_chance(_columns(sample, shared, rates, _TYPICAL), chance, root)
         amplitudes, norm = _nonnegative(columns, target)
         return norm, shared, rates, amplitudes, amplitudes * np.linalg.norm(columns, axis=1)
 
@@ -115,16 +116,16 @@ def spectrum(fit: MixtureFit, rates: Vector, seed: int | None) -> tuple[Vector, 
 
 
 def _fitted_columns(fit: MixtureFit, rates: Vector, shared: Vector | None = None) -> Matrix:
-    near = sum(map(fit.sample.near, fit.steps))
+    near = fit.sample.near(joined(fit.steps))
     return _columns(fit.sample, fit.parameters if shared is None else shared, rates, near)
 
 
-def _columns(sample: PairCounts, shared: Vector, rates: Vector, near: Matrix | float) -> Matrix:
+def _columns(sample: PairCounts, shared: Vector, rates: Vector, near: MergedNeighbours) -> Matrix:
     """The pairs from a free population of unit amplitude at each rate, by span and ring."""
     batch = np.tile(shared, (len(rates), 1))
     variances = sample.free_steps(batch, rates[:, None])
     steps = Gaussians(variances, sample.surviving(batch, variances))
-    return sample.summed(*sample.on_rings(batch, steps, np.atleast_2d(near)))
+    return sample.summed(*sample.on_rings(batch, steps, near))
 
 
 def _beyond_chance(counts: Matrix, chance: Matrix, root: Matrix) -> Matrix:

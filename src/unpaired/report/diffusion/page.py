@@ -10,7 +10,7 @@ from unpaired.report.diffusion.finding import as_text, population_table, switchi
 from unpaired.report.page import Page, highlight_estimate
 from unpaired.report.style import new_figure
 
-_IN_A_ROW, _MOST_SPANS = 4, 8
+_MOST_SPANS = 4
 
 
 def fill_diffusion_page(page: Page, result: Diffusion) -> None:
@@ -95,24 +95,25 @@ def _fit(page: Page, result: Diffusion) -> None:
     if not result.misfit and result.fit_p_value < 0.01:
         verdict = "finds a departure too small to matter"
     page.section(
-        "The fit at each lag",
+        "The fit from the first lag to the last",
         "A particle's steps stand out as an excess of pairs over chance. "
         f"The test of fit {verdict} ({p_text(result.fit_p_value)}).",
     )
-    count = len(details_of(result).spans)
-    shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_SPANS)).round().astype(int))
-    for spans in np.array_split(shown, -(-len(shown) // _IN_A_ROW)):
-        figure, axes = new_figure(len(spans), 2, size=(max(2.4 * len(spans), 4.8), 4.2))
-        axes[0].get_gridspec().set_height_ratios([2.2, 1])
-        for span, ax, below in zip(spans, axes, axes[len(spans) :], strict=False):
-            plots.plot_span(result, span, ax, below)
-        axes[0].set_ylabel("pairs per point and decade")
-        axes[len(spans)].set_ylabel("residual / error")
-        page.figure(
-            figure,
-            "Above: pairs beyond chance, the fit (blue) and its populations. Below: residuals, "
-            "which should mostly lie in the band.",
-        )
+    count, parts = len(details_of(result).spans), "its populations"
+    if len(result.switching):
+        parts = "the particles that kept each state or switched"
+    spans = np.unique(np.linspace(0, count - 1, min(count, _MOST_SPANS)).round().astype(int))
+    figure, axes = new_figure(len(spans), 2, size=(max(2.4 * len(spans), 4.8), 4.2))
+    axes[0].get_gridspec().set_height_ratios([2.2, 1])
+    for span, ax, below in zip(spans, axes, axes[len(spans) :], strict=False):
+        plots.plot_span(result, span, ax, below)
+    axes[0].set_ylabel("pairs per point and decade")
+    axes[len(spans)].set_ylabel("residual / error")
+    page.figure(
+        figure,
+        f"Above: pairs beyond chance, the fit (blue) and {parts}. Below: residuals, which should "
+        "mostly lie in the band.",
+    )
 
 
 def _instrument(page: Page, result: Diffusion) -> None:

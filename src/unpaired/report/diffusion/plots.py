@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from unpaired.diffusion.result import Diffusion, details_of
 from unpaired.report.diffusion.finding import units_of
@@ -56,7 +56,8 @@ def plot_populations(diffusion: Diffusion, ax: Axes) -> Axes:
         ax.hlines(100 * row.share, low, min(high, edges[-1]), color=INK)
         ax.vlines(at, 100 * row.share_low, 100 * row.share_high, color=INK)
     ax.set(xscale="log", xlabel=axis_label("D", units_of(diffusion)[2]), ylabel="share (%)")
-    ax.legend(frameon=False, fontsize=8, loc="upper left")
+    _plain_decades(ax)
+    ax.legend(frameon=False, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
 
@@ -81,9 +82,18 @@ def plot_span(diffusion: Diffusion, span: int, ax: Axes, below: Axes) -> Axes:
     below.plot([radius.min()] * 2, [-4, 4], alpha=0)  # so that small residuals look small
     below.plot(radius, (rings["excess"] - rings["fitted"]) / rings["error"], ".", color=INK)
     below.set(xscale="log", xlim=ax.get_xlim(), xlabel=axis_label("distance", length))
-    for axes in (ax, below):
-        axes.xaxis.set_minor_formatter(NullFormatter())
+    _plain_decades(ax)
+    _plain_decades(below)
     return ax
+
+
+def _plain_decades(ax: Axes) -> None:
+    """Plain numbers on a log axis. Minor ticks and typeset powers would take most of the time."""
+    low, high = ax.get_xlim()
+    if high < 30 * low:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
 def plot_drift(diffusion: Diffusion, ax: Axes) -> Axes:
