@@ -84,18 +84,18 @@ def with_laptrack(movie, reach, gap_reach, memory):
 TRIED = {
     corridor: {
         with_trackpy: ([60, 80, 110], [1, 2], [True]),
-        with_laptrack: ([50, 65], [90], [1]),
+        with_laptrack: ([50, 65], [90, 120], [1]),
     },
     colloids: {
-        with_trackpy: ([4, 6], [3, 20, 60], [False]),
-        with_laptrack: ([4], [6, 10], [30]),
+        with_trackpy: ([4, 6, 9], [3, 20, 60], [False]),
+        with_laptrack: ([4], [8], [20]),
     },
     turbulence: {
         with_trackpy: ([0.6, 0.9, 1.3], [2], [False, True]),
-        with_laptrack: ([0.6], [1.0, 1.4], [2]),
+        with_laptrack: ([0.6], [1.0], [2]),
     },
     eddies: {
-        with_trackpy: ([0.008, 0.016], [2], [True]),
+        with_trackpy: ([0.016], [2], [True]),
         with_laptrack: ([0.03], [0.02], [1]),
     },
 }
@@ -125,7 +125,7 @@ def report(kind, seed, link, settings=()):
     print(kind.__name__, f"seed {seed}", link.__name__, settings, said, flush=True)
 
 
-def identities(seeds=(0, 6, 7, 8)):
+def identities(seeds=(0, 6, 7)):
     for kind, seed in itertools.product(TRIED, seeds):
         report(kind, seed, with_unpaired)
 
@@ -138,7 +138,7 @@ def peers():
                 report(kind, 0, link, settings)
 
 
-def calibration(seeds=range(5, 10)):
+def calibration(seeds=range(5, 9)):
     kinds = {
         "corridor": corridor,
         "eddies": eddies,

@@ -22,6 +22,9 @@ from unpaired.inference.rivals import Rival, compare
 _LONGEST = 64  # lags: a bound on the work, where particles hardly move
 _USUAL = 16  # lags: always sought, since particles that hide for long may never be missed briefly
 _SHORT = 3  # lags: sought anew in the second round
+# The joins on both sides of a short piece each count its localization error and its velocity as
+# fresh evidence. This power makes up for that: `benchmarks/tracks.py calibration` measures it.
+_TEMPERING = 0.85
 _EM_STEPS = 2  # after each doubling of the longest gap
 _SWEEPS = (60, 360)  # of sampling, if no link is in doubt and if all are: its noise looks too sure
 
@@ -149,7 +152,7 @@ class _Proposer:
         if self.span == 1:
             earlier, later, ratios = self._with_fitted(found, moves)
             spans = np.ones_like(earlier)
-        ratios *= self._fit.feature_ratio(earlier, later)[:, None]
+        ratios = ratios**_TEMPERING * self._fit.feature_ratio(earlier, later)[:, None]
         missed = self._passed[self._detections.snapshots[earlier]]
         self._passed += self._detections.after(self.span) >= 0
         return Proposals(

@@ -7,9 +7,10 @@ detections has the weight
     (1 − last(i)) · P(m) · p(j and its next steps | i and its last steps)
                          / (density of points at j · p(j's next steps)),
 
-times the likelihood ratio of their features. An end alone weighs last(i), a start alone first(j),
-and a ghost, which is joined to itself, ghost(j). These rates and P are fitted by EM. The posterior
-is found as that of the links: by belief propagation, and by sampling around cycles.
+with the ratio of densities tempered, times the likelihood ratio of their features.
+An end alone weighs last(i), a start alone first(j), and a ghost, which is joined to itself,
+ghost(j). These rates and P are fitted by EM. The posterior is found as that of the links: by
+belief propagation, and by sampling around cycles.
 
 The fit from frame to frame also has a density for the step of a link, and it knows what the
 particle's neighbours did. So a link's weight mixes three laws, in proportions that EM fits too:
