@@ -70,7 +70,9 @@ class Lattice:
 
     def locate(self, points: Matrix) -> Matrix:
         """Coordinates in cells, on three axes. Points beyond the lattice move to its edge."""
-        return _locate(points, *map(np.array, (self.widths, self.cells, self.periodic)))
+        return _locate(
+            np.ascontiguousarray(points), *map(np.array, (self.widths, self.cells, self.periodic))
+        )
 
     def normal_equations(
         self, places: Matrix, weights: Vector, values: Matrix

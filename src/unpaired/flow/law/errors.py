@@ -102,16 +102,16 @@ def _hidden_layers(movie: Movie, found: _Residuals, leverage: float, scale: floa
     """Layers of value 0 that hold the variance of steady and of changing motion too fine to fit.
 
     Leaving a link out takes twice the `leverage` off the covariance, and the posterior variance
-    makes up for half of that.
+    makes up for half of that. The other half is added, but never more than was seen.
     """
     knots = min(len(np.unique(movie.frames)), _MOST_KNOTS)
     steady = together = _covariance(movie, found, True)
     if knots > 1:
         steady = _covariance(movie, found, False)
     changing = together - steady
-    parts = [(steady + leverage * (steady > 0), np.inf, 1)]
+    parts = [(steady + min(leverage, steady), np.inf, 1)]
     if changing > 0:
-        parts.append((changing + leverage * (steady == 0), movie.frames[-1] / (knots - 1), knots))
+        parts.append((changing + min(leverage, changing), movie.frames[-1] / (knots - 1), knots))
     return [
         Layer.uniform(movie.extent, interval, np.zeros((n, movie.dimension)), np.full(n, v * scale))
         for v, interval, n in parts
