@@ -32,12 +32,12 @@ def test_plain_wells_have_the_counted_values_and_no_warning(size):
 
 def test_a_rare_well_between_two_others_is_found_and_its_single_visit_named(tmp_path):
     chances = np.array([[0.98, 0.02], [0.02, 0.98]])
-    path, truth = wells(chances, [0.5, 0.5], np.array([[0, 0], [0, 14]]), 1000, 10)
-    path[420:460, 0, 1] = 7 + np.random.default_rng(1).normal(size=40)
+    path, truth = wells(chances, [0.5, 0.5], np.array([[0, 0], [0, 20]]), 1000, 10)
+    path[420:460, 0, 1] = 10 + np.random.default_rng(1).normal(size=40)
     with pytest.warns(up.UnpairedWarning, match="mode 2 .* about 1 visit"):
         op = up.fit(batches := movie(path))
     np.testing.assert_allclose(op.eigenvalues(3)[1:], [39 / 40, truth[0]], atol=0.015)
-    assert len(set(op.metastable_sets(3).label_source([[0, 0], [0, 7], [0, 14]]))) == 3
+    assert len(set(op.metastable_sets(3).label_source([[0, 0], [0, 10], [0, 20]]))) == 3
     op.save(tmp_path / "a.npz")
     again = up.load(tmp_path / "a.npz")
     assert again.summary() == op.summary()

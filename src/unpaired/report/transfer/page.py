@@ -19,7 +19,7 @@ from unpaired.report.transfer.view import canvas_of, framed_figure
 from unpaired.transfer.analysis import Analysis
 from unpaired.transfer.operator.transfer_operator import parts_of
 
-_DOTS = 8000  # fill a map of half the page, and still show a state of 0.2%
+_DOTS = 6000  # fill a map of half the page, and still show a state of 0.2%
 
 
 def sets_figure(analysis: Analysis, names: Sequence[str], unit: str | None) -> Figure:

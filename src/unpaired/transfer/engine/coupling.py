@@ -108,6 +108,16 @@ def evened(coupling: Coupling) -> Coupling:
     )
 
 
+def softened(coupling: Coupling, share: float) -> Coupling:
+    """The coupling mixed with a `share` of q = 1, on every tile."""
+    even = independent_coupling(coupling.source, coupling.target)
+    tiles, width = share * even.tiles, coupling.target.width // WIDTH
+    tiles[tile_rows(coupling.support) * width + coupling.support.blocks] += (
+        1 - share
+    ) * coupling.tiles
+    return replace(even, tiles=tiles, unmatched=coupling.unmatched)
+
+
 def with_jumps(coupling: Coupling) -> Coupling:
     """A start with room for far jumps, which a local law lacks and EM could not revive.
 
@@ -117,8 +127,9 @@ def with_jumps(coupling: Coupling) -> Coupling:
     source, target, lone = coupling.source, coupling.target, coupling.unmatched
     if source.width * target.width > _DENSE**2:
         return coupling
+    if lone is None:
+        return softened(coupling, _JUMPS)
     jumps = independent_coupling(source, target)
-    lone = lone or Unmatched(2 * _JUMPS * source.weights, 2 * _JUMPS * target.weights)
     rows, width = tile_rows(jumps.support), target.width // WIDTH
     exits, entries = lone.exits.reshape(-1, WIDTH), lone.entries.reshape(-1, WIDTH)
     share = 0.5 * min(exits.sum(), entries.sum()) / (exits.sum() * entries.sum() + 1e-300)
@@ -127,7 +138,7 @@ def with_jumps(coupling: Coupling) -> Coupling:
     left = Unmatched(
         lone.exits * (1 - share * entries.sum()), lone.entries * (1 - share * exits.sum())
     )
-    return replace(jumps, tiles=tiles, unmatched=coupling.unmatched and left)
+    return replace(jumps, tiles=tiles, unmatched=left)
 
 
 def merged(fits: Sequence[Coupling], source: Kernel, target: Kernel) -> Coupling:

@@ -4,7 +4,7 @@ Nothing here grows with the number of points.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from scipy.sparse import bsr_array, csr_array
 
 from unpaired._types import Matrix, Vector
 from unpaired.data.points import as_points
+from unpaired.geometry.gram import gram
 from unpaired.geometry.kernel import Kernel
 from unpaired.transfer.engine.anchoring import Side
 from unpaired.transfer.engine.coupling import Coupling
@@ -114,17 +115,30 @@ def build_model(coupling: Coupling, shards: Shards, sides: Sequence[Side]) -> Mo
     """Take the integrals over the data that the fitted operator keeps."""
     kernels, coefficients = (coupling.source, coupling.target), marginal_coefficients(coupling)
 
-    def gram(side: Side, left: Kernel, right: Kernel, divisor: Vector) -> bsr_array:
+    def integral(side: Side, left: Kernel, right: Kernel, divisor: Vector) -> bsr_array:
         return shards.sum(Shard.gram, side.name, left, right, divisor)[0] / len(side.points)
 
     source, target = (
-        Marginal(kernel, divisor, gram(side, kernel, kernel, divisor), side.delegates(kernel))
+        Marginal(kernel, divisor, integral(side, kernel, kernel, divisor), side.delegates(kernel))
         for side, kernel, divisor in zip(sides, kernels, coefficients, strict=True)
     )
     crossing = None
     if sides[0].shares_space_with(sides[1]):
-        crossing = gram(sides[1], coupling.target, coupling.source, source.coefficients)
+        crossing = integral(sides[1], coupling.target, coupling.source, source.coefficients)
     return Model(coupling, source, target, crossing)
+
+
+def with_coupling(model: Model, coupling: Coupling, targets: Matrix) -> Model:
+    """The model for another coupling of the same kernels, on the same `targets`.
+
+    In a closed system with a fixed marginal, only the integral over the targets changes.
+    """
+    source, target = marginal_coefficients(coupling)
+    rows, shape = coupling.target.rows(targets), (coupling.target.width,) * 2
+    after = replace(
+        model.target, coefficients=target, gram=gram(rows, rows, target, shape) / len(targets)
+    )
+    return Model(coupling, replace(model.source, coefficients=source), after, model.crossing)
 
 
 def _normalised_core(coupling: Coupling) -> csr_array:

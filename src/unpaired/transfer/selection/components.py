@@ -15,16 +15,13 @@ from unpaired.geometry.spaces import is_flat, periods_of
 from unpaired.inference.rivals import DECISIVE
 from unpaired.transfer.engine.anchoring import Side
 
-MANY_AXES = 4
-"""From this many axes on, anchors cannot cover them all finely."""
 
-
-def slow_components(sides: Sequence[Side], axes: int) -> Projected | None:
-    """The space of the slow components, if there are some, and fewer than the `axes` that move."""
+def slow_components(sides: Sequence[Side]) -> Projected | None:
+    """The space of the slow components, if there are some, and fewer than the axes."""
     source, target = sides
     dimension, count = source.points.shape[1], len(source.batches)
     linear = is_flat(source.space) and not periods_of(source.space, dimension).any()
-    if axes < MANY_AXES or not (linear and source.shares_space_with(target)):
+    if dimension < 2 or not (linear and source.shares_space_with(target)):
         return None
     mean, spread = source.points.mean(axis=0), source.points.std(axis=0) + 1e-300
     before, after = (_totals((side.points - mean) / spread, side) for side in sides)
@@ -34,7 +31,7 @@ def slow_components(sides: Sequence[Side], axes: int) -> Projected | None:
     values, vectors = np.linalg.eigh(basis.T @ (before.T @ after + after.T @ before) @ basis)
     # Noise alone fills a semicircle of radius √(2 d / N), whose edge varies by under √(1 / N).
     slow = np.abs(values) > (np.sqrt(2 * dimension) + DECISIVE) / np.sqrt(count)
-    if not 0 < slow.sum() < axes:
+    if not 0 < slow.sum() < dimension:
         return None
     weights = basis @ vectors[:, slow] / spread[:, None]
     return projected((weights * np.abs(values[slow]) / (source.sample @ weights).std(axis=0)).T)

@@ -1,17 +1,19 @@
 """The local law's pairings, for a path to start from."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches, mapped
-from unpaired.flow.local_pairs import LocalPairs, local_pairs
 from unpaired.geometry.spaces import Stretched, Torus, periods_of, scales_of, unstretched
 from unpaired.transfer.engine.links import GivenPairs
 from unpaired.transfer.engine.recipe import Recipe
 from unpaired.transfer.selection.axes import by_spread, share_a_unit
+
+if TYPE_CHECKING:
+    from unpaired.flow.local_pairs import LocalPairs
 
 _MANY = 20  # points a batch
 _WEAK = 0.2  # a gain in log-likelihood for each source that links too few of them to help
@@ -21,7 +23,7 @@ class LocalStart(NamedTuple):
     """The links, and the law that made them in coordinates multiplied by `scales`."""
 
     links: GivenPairs
-    pairs: LocalPairs
+    pairs: "LocalPairs"
     scales: Vector
 
     def mean_steps(self, points: Matrix) -> Matrix:
@@ -39,6 +41,8 @@ def local_start(batches: Batches, recipe: Recipe) -> LocalStart | None:
     sides, dimension = replace(recipe, spaces=given).sides(batches), batches.sources.shape[1]
     if batches.target_sizes.max() == 1 or not sides[0].shares_space_with(sides[1]):
         return None
+    from unpaired.flow.local_pairs import local_pairs  # slow to import, and often not needed
+
     scaled, tries = by_spread(sides)[0], []
     if not isinstance(scaled, Stretched) or len(batches.sources) >= _MANY * len(batches):
         tries.append((batches, given[0], np.ones(dimension)))

@@ -36,6 +36,7 @@ _LOST = 2 * DECISIVE  # an unfinished path is stopped only this far behind, as i
 _SCOUT_ANCHORS = 120  # enough to tell starts apart
 _STEEP = 0.2  # a rung that adds this share of the score is far from the peak
 _WORTHWHILE = 0.005  # the share of the score that further steps must add
+_MANY_AXES = 4  # anchors cannot cover so many finely
 _FINER = 4  # the most rungs that a rare state may add
 _STEPS, _MOST_STEPS = 8, 64  # at a rung, and of polishing
 
@@ -171,16 +172,18 @@ def _scout_spaces(search: HeldOutSearch, linked: bool) -> tuple[_Path, Masks | N
     """The best path, and the axes that it leaves out. The smallest space stands until it loses."""
     given, noise = search.root.recipe.spaces, noise_axes(search.sides)
     moving = search.sides[0].points.shape[1] - (0 if noise is None else noise[0].sum())
-    rivals: list[tuple[HeldOutSearch, Masks | None]] = []
-    if components := slow_components(search.sides, moving):
-        rivals.append((search.in_spaces((components, components)), None))
+    rivals: list[tuple[HeldOutSearch, Masks | None]] = [(search, None)]
     if noise is not None:
-        rivals.append((search.in_spaces(muted(given, noise, given)), noise))
-    (first, noise), *others = [*rivals, (search, None)]
+        rivals.insert(0, (search.in_spaces(muted(given, noise, given)), noise))
+    if components := slow_components(search.sides):
+        # A rare state may lie off the components, so among few axes those must win to be taken.
+        place = 0 if moving >= _MANY_AXES else len(rivals)
+        rivals.insert(place, (search.in_spaces((components, components)), None))
+    (first, noise), *others = rivals
     path = _scout(first, None, _starts(first, linked))
-    for larger, masks in others:
+    for rival, masks in others:
         other = _scout(
-            larger, None, [path.stage], 2 * _SCOUT_ANCHORS if path.found_structure else np.inf
+            rival, None, [path.stage], 2 * _SCOUT_ANCHORS if path.found_structure else np.inf
         )
         if len(other.ends) > 1 and search.lead(other.peak, path.peak) > DECISIVE:
             path, noise = other, masks

@@ -20,10 +20,10 @@ from unpaired._workers import run_jobs
 from unpaired.data.batches import Batches, require_batches
 from unpaired.data.resampling import block_length, block_resample
 from unpaired.inference.sandwich import critical
-from unpaired.transfer.engine.coupling import bands, independent_coupling
-from unpaired.transfer.engine.recipe import follow, weighed
+from unpaired.transfer.engine.coupling import bands, softened
+from unpaired.transfer.engine.recipe import follow
 from unpaired.transfer.engine.shard_sums import LocalShards, budget_size
-from unpaired.transfer.operator.model import build_model
+from unpaired.transfer.operator.model import build_model, with_coupling
 from unpaired.transfer.operator.sets import Sets, suggest_count
 from unpaired.transfer.operator.spectrum import MODES, implied_timescales, measured_order
 from unpaired.transfer.operator.transfer_operator import Parts, TransferOperator, parts_of
@@ -33,6 +33,8 @@ from unpaired.transfer.validation.slow_spectrum import has_pairs, measure
 from unpaired.transfer.validation.stability import perturbed_labels
 
 _REFIT_GAP = 2e-3  # from here on the spread between refits no longer changes
+_AT_ONCE = 100_000  # points whose rows a refit may hold outside its memory budget
+_SOFTENED = 0.2  # of q = 1 in the start of a refit, so that mass can grow where the fit has none
 
 
 class _Spread(NamedTuple):
@@ -242,18 +244,27 @@ def _refit_spread(
 def _refit(
     parts: Parts, batches: Batches, count: int, memory: float | None, chosen: Indices
 ) -> _Refit:
-    """A solved fit is repeated on its own kernels, and only to a gap that resampling swamps."""
     model, recipe, record = parts
     shards = LocalShards(batches.take(chosen), budget_size(memory) / THREADS)
-    sides, tol = recipe.sides(shards.batches), max(recipe.tol, _REFIT_GAP)
+    recipe = replace(recipe, tol=max(recipe.tol, _REFIT_GAP))
     kernels = model.source.kernel, model.target.kernel
-    if recipe.early_stopping or len(bands(*kernels)) > 1:
-        outcome = follow(replace(recipe, tol=tol), shards, sides)[0]
+    closed = recipe.fixed_marginal and model.coupling.unmatched is None
+    if (
+        recipe.early_stopping
+        or not closed
+        or len(bands(*kernels)) > 1
+        or len(batches.targets) > _AT_ONCE
+    ):
+        sides = recipe.sides(shards.batches)
+        outcome = follow(recipe, shards, sides)[0]
+        model = build_model(outcome.coupling, shards, sides)
     else:
-        source, target = (replace(k, cutoff=tol / 100, token=f"{k.token}r") for k in kernels)
-        start = independent_coupling(*weighed((source, target), shards))
-        outcome = recipe.solver(shards, start, cycles=True).converge(tol, recipe.stages[0].steps)
-    again = TransferOperator(build_model(outcome.coupling, shards, sides), recipe, record)
+        source, target = (replace(k, cutoff=recipe.cutoff, token=f"{k.token}'") for k in kernels)
+        start = softened(replace(model.coupling, source=source, target=target), _SOFTENED)
+        solver = recipe.solver(shards, start, cycles=True)
+        outcome = solver.converge(recipe.tol, recipe.stages[0].steps)
+        model = with_coupling(model, outcome.coupling, batches.targets)
+    again, tol = TransferOperator(model, recipe, record), recipe.tol
     converged = recipe.early_stopping or outcome.gap <= tol
     return _Refit(_values(again), again.coherent_sets(count), converged)
 

@@ -84,7 +84,7 @@ def mode_value(
     parts -= hops
     share = min(doubt.sum() / max(v.sum() - slope * across.sum(), 1e-9), _MOST_DOUBT)
     expected = (abs(value - blurred) + error_of(influences)) * share / (1 - share)
-    expected += hops.sum() * (not sums.surplus.any())  # a closed system loses no particle
+    expected += hops.sum() * (hops.sum() > critical(len(starts)) * error_of(hops))
     expected *= np.interp(value, _WEAK, [0, 1])
     trust = expected**2 / (expected**2 + error_of(parts) ** 2 + 1e-300)
     shift = np.clip(trust * parts.sum(), -_FURTHEST * expected, _FURTHEST * expected)
