@@ -151,7 +151,7 @@ def _from_shape(channel: Channel) -> Repeats | None:
                 else None
             )
         # Neighbourhoods that would fill the field between them are not the insides of spots.
-        filled = radius**2 * len(targets) / 40 / images > cloud.field.size.max() ** 2 / 10
+        filled = radius**2 * len(targets) / 40 / images > cloud.field.size.max() ** 2 / 4
         if len(targets) < 400 or (sigmas is None and filled):
             break
     return None
