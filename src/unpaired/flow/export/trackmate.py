@@ -112,7 +112,8 @@ def _model(
     units = record.units
     length = "degree" if isinstance(record.motion.chart.space, Sphere) else units.length
     length = "pixel" if length in (None, "px") else length
-    yield f'<?xml version="1.0" encoding="UTF-8"?>\n<TrackMate version="{_VERSION}">\n'
+    yield f'<?xml version="1.0" {_attribute("encoding", "UTF-8")}?>\n'
+    yield f'<TrackMate version="{_VERSION}">\n'
     yield "  <Log>Linked by unpaired. An edge's cost is -ln of its probability.</Log>\n"
     time = units.clock or units.time
     yield f"  <Model spatialunits={_quoted(length)} timeunits={_quoted(time)}>\n"
@@ -129,7 +130,7 @@ def _model(
         yield f"      </{kind}Features>\n"
     yield f'    </FeatureDeclarations>\n    <AllSpots nspots="{len(spots)}">\n'
     for frame, own in spots.groupby("FRAME"):
-        yield f'      <SpotsInFrame frame="{frame}">\n'
+        yield f"      <SpotsInFrame {_attribute('frame', frame)}>\n"
         for row, features in zip(own.index, _attributes(own), strict=True):
             yield f'        <Spot ID="{row}" name="ID{row}" {features} />\n'
         yield "      </SpotsInFrame>\n"
@@ -171,6 +172,10 @@ def _attributes(table: pd.DataFrame) -> Iterator[str]:
     form = " ".join(f'{key}="{{}}"' for key in table.columns)
     for row in zip(*(column.tolist() for _, column in table.items()), strict=True):
         yield form.format(*row).replace('"nan"', '"NaN"').replace('inf"', 'Infinity"')
+
+
+def _attribute(name: str, value: object) -> str:
+    return f"{name}={_quoted(value)}"
 
 
 def _quoted(text: object) -> str:
