@@ -84,8 +84,8 @@ def locate(
     """Find the spots in images. Their size, polarity and threshold are learnt from the images.
 
     Each frame is fitted by least squares as a smooth background plus Gaussian spots,
-    I(p) = b(p) + Σ F g(p − x; σ). A spot is kept if it lowers χ² by more than `threshold`², and
-    spots that overlap are fitted together (Stetson, Publ. Astron. Soc. Pac. 99, 191, 1987).
+    I(p) = b(p) + Σ F g(p − x; σ). A spot is kept if it lowers χ² by more than `threshold` squared.
+    Spots that overlap are fitted together (Stetson, Publ. Astron. Soc. Pac. 99, 191, 1987).
 
     Args:
         frames: an array (frames, [z], y, x), a single image, a list of frames, or image files as
