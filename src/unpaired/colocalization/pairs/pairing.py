@@ -136,7 +136,8 @@ def fit_pairs(detection: Detection, grid: PixelGrid, progress: Progress) -> Fitt
     progress("Pairing", 0.7)
     scene, radius = scene.beyond(law), scene.near.radius
     lengths, chance = scene.lengths(sample, law.registration), scene.chance
-    unshared = min(chance.most_paired(lengths, law.reach, radius) / len(sample), 1.0)
+    reach = law.reach if evidence.found else window.high
+    unshared = min(chance.most_paired(lengths, reach, radius) / len(sample), 1.0)
     fit, uncertainty, limit, misfit = (
         PartnerFit(law._replace(paired=0.0), True),
         None,

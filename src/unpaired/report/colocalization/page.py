@@ -106,7 +106,7 @@ def fill_coloc_page(page: Page, result: Colocalization, unit: str | None) -> Non
     plot_residuals(result, right, unit=unit)
     page.figure(
         figure,
-        f"Distances are from the offset. Test of fit: {p_text(result.fit_p_value)}."
+        f"Distances are net of the registration. Test of fit: {p_text(result.fit_p_value)}."
         if paired
         else "The band is two standard errors wide each way.",
     )
