@@ -117,7 +117,7 @@ class _Ends(NamedTuple):
 
     def take(self, chosen: Indices) -> "_Ends":
         arrays = (array.take(chosen, axis=0) for array in self[:-1])
-        return _Ends(*arrays, self.before.take(chosen))  # type: ignore[call-arg]
+        return _Ends._make([*arrays, self.before.take(chosen)])
 
 
 class Search:
