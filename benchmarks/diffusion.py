@@ -43,12 +43,12 @@ from extrack import tracking
 tracks = {}
 for _, rows in pandas.read_csv(sys.argv[1]).groupby("particle"):
     points = rows.sort_values("frame")[["x", "y"]].to_numpy()
-    for piece in numpy.array_split(points, len(points) // 15 + 1):  # long ones cost it far more
+    for piece in numpy.array_split(points, len(points) // 8 + 1):  # long ones cost it far more
         if len(piece) > 2:
             tracks.setdefault(len(piece), []).append(piece)
 tracks = {str(length): numpy.array(tracks[length]) for length in sorted(tracks)}
 start = tracking.generate_params(nb_states=2, nb_dims=2, estimated_Ds=[0.001, 0.7])
-found = tracking.param_fitting(tracks, 0.01, start, verbose=0, cell_dims=[12]).params
+found = tracking.param_fitting(tracks, 0.01, start, 2, 1, 4, verbose=0, cell_dims=[12]).params
 print(json.dumps([found["D1"].value, found["p01"].value / 0.01, found["p10"].value / 0.01]))
 """
 
@@ -156,20 +156,23 @@ def saspt(tracks):
 
 
 def switching():
-    """Two states with D = 0 and 1 that switch 10 times a second each way, in 12,000 points."""
+    """Two states with D = 0 and 1 that switch 10 times a second each way, in 8,000 points."""
     import trackpy
 
     trackpy.quiet()
     for per_frame in (2, 40):
         states = {"coefficients": (0, 1), "shares": (0.5, 0.5), "rates": ((0, 10), (10, 0))}
-        scene = Scene(**states, size=(12, 12), per_frame=per_frame, frames=12_000 // per_frame)
+        scene = Scene(**states, size=(12, 12), per_frame=per_frame, frames=8000 // per_frame)
         found = []
-        for seed in range(6):
+        for seed in range(3):
             movie = film(scene, seed)[["frame", "x", "y"]]
             result = up.fit_diffusion(movie, frame_time=0.01)
             rates = list(result.switching.rate) if len(result.switching) == 2 else [0, 0]
             ours = [result.populations.coefficient.iloc[-1], *rates]
             found.append([ours, peer(EXTRACK, trackpy.link(movie, 0.55))])  # 99.9% of the steps
+            print(
+                f"{per_frame} a frame, seed {seed}: {np.round(found[-1], 3).tolist()}", flush=True
+            )
         errors = np.sqrt(np.mean((np.array(found) / [1, 10, 10] - 1) ** 2, axis=0))
         for name, row in zip(("fit_diffusion", "trackpy, then ExTrack"), errors, strict=True):
             each = "D {:.1%}, the rates {:.1%} and {:.1%}".format(*row)

@@ -66,7 +66,8 @@ def error_law(errors: Matrix | None, points: Matrix, instants: Indices) -> Error
     if len(sums) < 100:
         return ErrorLaw()
     each = np.log(sums)
-    groups = np.digitize(each, np.linspace(*np.quantile(each, [0.002, 0.998]), _CLASSES + 1)[1:-1])
+    low, high = np.quantile(each, [0.002, 0.998])
+    groups = np.digitize(each, np.linspace(low, high, _CLASSES + 1)[1:-1])
     counts = np.bincount(groups)
     logs, weights = (
         np.bincount(groups, each)[counts > 0] / counts[counts > 0],

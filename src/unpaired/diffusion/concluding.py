@@ -126,7 +126,7 @@ def conclude(
     said += [cautions.split_text(split) for split in splits if not split.agreement.agree][:1]
     verdicts = [split.agreement for split in splits]
     verdicts += [each for each in [movies_agree(mean, by_movie)] if each.outside]
-    richer = _richer(chosen)
+    richer = None if count else _richer(chosen)
     grid, shares = _spectrum(richer or pooled.fit, seed)
     means = [each.widened for each in verdicts]
     if not count and fit.populations > 1:  # the spectrum is the rival with any number of them

@@ -89,7 +89,7 @@ def describe(
 
 def _optics(survey: Survey, fit: MixtureFit, units: ModelUnits) -> Optics:
     sample, parameters = fit.sample, fit.parameters
-    outlined = fit.model.edges == "outline" and survey.cell is not None
+    cell = survey.cell if fit.model.edges == "outline" else None
     return Optics(
         survey.recording.points.shape[1] < 3 and not parameters[at.FOCUS],
         sample.hole.radius * units.length if sample.hole else 0.0,
@@ -97,7 +97,7 @@ def _optics(survey: Survey, fit: MixtureFit, units: ModelUnits) -> Optics:
         sample.known.errors.spread > 0,
         bool(parameters[at.DARK]),
         sample.time_lapse,
-        float(np.min(survey.cell)) * units.length if outlined else 0.0,
+        0.0 if cell is None else float(cell.min()) * units.length,
     )
 
 

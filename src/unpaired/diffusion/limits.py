@@ -63,13 +63,11 @@ def longer_would_tell(fit: MixtureFit, rival: MixtureFit) -> bool:
     """Whether two fits differ more at longer lags than they would at a shorter frame time."""
     sample, gaps = fit.sample, []
     for times, lags in ((STRETCH, STRETCH), (1 / STRETCH, 1)):
-        clock = {"times": sample.times * times, "lags": sample.lags * lags}
         expected = []
         for each in (fit, rival):
             parameters = each.parameters.copy()
             parameters[[at.BLUR, at.DECAY]] *= times / lags, lags / times  # these go by the frame
-            expected.append(
-                replace(each, sample=replace(each.sample, **clock), parameters=parameters).expected
-            )
+            other = replace(each.sample, times=sample.times * times, lags=sample.lags * lags)
+            expected.append(replace(each, sample=other, parameters=parameters).expected)
         gaps.append(np.sum((expected[0] - expected[1]) ** 2 / (sum(expected) + 2 * sample.cushion)))
     return bool(gaps[0] > gaps[1])

@@ -49,8 +49,8 @@ def settle(survey: Survey, more_lags: bool = False) -> Survey:
     if recording.linked:
         return replace(survey, fleeting=bool(gone < _FURTHEST))
     frames = survey.plan.frames
-    clock = {"times": frames.times, "lags": frames.lags / recording.step}
-    later = replace(rough, sample=replace(sample, **clock, sources=survey.sources))
+    longer = replace(sample, times=frames.times, lags=frames.lags / recording.step)
+    later = replace(rough, sample=replace(longer, sources=survey.sources))
     laws = zip(later.variances.T, later.seen.T, strict=True)
     convolution = np.array([ring_convolution(survey.rings, *law) for law in laws])
     survey = replace(survey, convolution=convolution, weights=_weights(rough))

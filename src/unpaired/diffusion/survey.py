@@ -236,7 +236,8 @@ class Survey:
         )
         weights = sources.sum(axis=(1, 2, 3)) + 1e-9
         staying = np.average(self.overlaps[movies], axis=0, weights=weights)
-        tables, by_sides, widest = self._chances * staying, (), WIDEST
+        by_sides: list[Matrix] = []
+        tables, widest = self._chances * staying, WIDEST
         if edges == "walls":
             sides = np.median(self.boxes[movies], axis=0)
             alike = (

@@ -140,7 +140,8 @@ class Recording:
                 times = later - self.times[self.instant[before]]
                 parts.append((before, np.where(found, after, -1)[before], lag + 0 * before, times))
         if not parts:
-            return FramePairs(*np.zeros((4, 0), np.int64), np.zeros(0))
+            none = np.zeros(0, np.int64)
+            return FramePairs(none, none, none, none, np.zeros(0))
         before, after, lag, times = map(np.concatenate, zip(*parts, strict=True))
         tolerance = _TIME_TOLERANCE
         while True:

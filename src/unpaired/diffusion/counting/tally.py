@@ -128,7 +128,8 @@ def tally(
     shifts -= off_grid(shifts, recording.pitch)
     starts = np.array([part.start for part in recording.by_movie])
     firsts = np.flatnonzero(np.diff(starts // _POINTS_IN_A_JOB, prepend=-1))
-    ends = np.searchsorted(recording.offsets, np.r_[starts[firsts], len(recording.points)])
+    bounds: Indices = np.r_[starts[firsts], len(recording.points)]
+    ends = np.searchsorted(recording.offsets, bounds)
     jobs = []
     for first, count, low, high in zip(
         firsts, np.diff(np.r_[firsts, movies]), ends, ends[1:], strict=False

@@ -204,7 +204,7 @@ class PairCounts:
             elif kind == "directed":  # the Gaussian of the same variance, which `own_pairs` amends
                 travel = (size * (1 / dimension + shape) * self.times**2)[..., None]
                 parts[k] = Gaussians(parts[k].variances + travel, parts[k].weights)
-        for k in np.flatnonzero(batch[:, at.LOSSES].any(axis=0)):
+        for k in np.flatnonzero(batch[:, at.LOSSES].any(axis=0)).tolist():
             left = np.exp(-np.minimum(batch[:, at.LOSSES][:, [k]] * self.times, 200))[..., None]
             parts[k] = Gaussians(parts[k].variances, parts[k].weights * left)
         return parts

@@ -38,10 +38,10 @@ def _highlights(page: Page, result: Diffusion) -> None:
         highlight_estimate(page, "Half-life", found["half_life"], time)
     for row in result.populations.to_dict("records"):
         speed = length and time and f"{length}/{time}"
-        for name, kind, own in (("radius", "confined", length), ("speed", "directed", speed)):
+        for name, kind, its in (("radius", "confined", length), ("speed", "directed", speed)):
             if row["kind"] == kind:
                 ends = quantity(row[name], row[f"{name}_low"], row[f"{name}_high"])
-                highlight_estimate(page, name.capitalize(), ends, own)
+                highlight_estimate(page, name.capitalize(), ends, its)
     if found["residence_time"].high < np.inf:
         highlight_estimate(page, "Residence time", found["residence_time"], time)
     if result.anomalous:
