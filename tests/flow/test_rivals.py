@@ -181,6 +181,11 @@ def test_features_tell_crowded_walkers_apart(more):
     assert record_of(flow).facts.appearance.count("was not used") == max(len(more) - 1, 0)
 
 
+def test_features_that_match_in_distant_frames_too_still_show_motion():
+    movie = marked_walkers(0.3, 6)
+    assert f1(movie, up.fit_flow(movie, features=["area", "mass"])) > 0.98
+
+
 def test_useless_and_missing_features_change_no_link():
     movie = marked_walkers(0.15, 4)
     movie.loc[::3, "noise"] = np.nan

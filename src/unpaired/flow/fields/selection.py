@@ -64,7 +64,8 @@ def choose_design(
     if not noisy and _accepted(best):
         # A turbulent field has more fine detail than a penalty of high order leaves it.
         other = best.smoothness._replace(order=2 * order - 1 - best.smoothness.order)
-        best = min(best, split.tune(other), key=lambda trial: trial.error)
+        smooth, rough = sorted([best, split.tune(other)], key=lambda t: -t.smoothness.order)
+        best = rough if rough.error < smooth.error * (1 - _WORTH_REFINING) else smooth
     steady = _accepted(best)
     if samples.times[-1] - samples.times[0] < shortest:
         return Design(steady)

@@ -26,7 +26,8 @@ def beats_chance(fit: LawFit, contest: Contest) -> bool:
     cost = fit.cost + (0 if sharp else _FITTED_NOISE * count)
     if not _leads(contest, contest.totals(*fit.scores()), 0 * contest.sizes, cost):
         return False
-    if sharp:
+    # Uneven density does not make features alike, and a particle keeps them in distant frames.
+    if sharp or (fit.appearance is not None and any(fit.appearance.features)):
         return True
     if len(movie.frames) < 4:
         return _beats_own_frame(fit, contest)

@@ -232,7 +232,10 @@ class LawFit:
             before = _variance(self.fits[self.main].forecast)
             self._pair(Sampling(_ROUGH_SWEEPS, step))
             self._maximise(("scale",) if step == 1 else ())
-            self._weigh()
+            # Short runs of the sampler leave points alone, in a movie that plainly loses none.
+            self._weigh(
+                refit_rates=not (self.movie.keeps_its_count and self.linked().mean() > _SURE)
+            )
             if step > 1 and _variance(self.fits[self.main].forecast) < before * (1 + _POLISHED):
                 break
 
@@ -352,11 +355,11 @@ class LawFit:
         ends = before[links.sources], after[links.targets]
         return fit_appearance(*ends, links.probabilities, after[neighbours[links.targets]])
 
-    def _weigh(self) -> None:
+    def _weigh(self, refit_rates: bool = True) -> None:
         """Fit the turnover, and gather what the next E-step needs."""
         movie, forecasts = self.movie, self._forecasts()
         self.staying = chance_of_staying(movie, forecasts)
-        if self._pairing is not None:
+        if self._pairing is not None and refit_rates:
             asked = sum(forecast.shares for forecast in self.weights.forecasts) > 0
             fitted = fit_turnover(movie, self.zones, self.links, self.staying, np.asarray(asked))
             slow = self.steps > 0 and not self.sure
