@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from flow.movies import f1, film, right, scattered
 
 import unpaired as up
+from flow.movies import f1, film, right, scattered
 from unpaired.flow.local_pairs import local_pairs
 from unpaired.systems import DoubleGyre, Eddies, brownian_movie
 

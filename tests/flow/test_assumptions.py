@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from flow.movies import f1, film, scattered
 
 import unpaired as up
+from flow.movies import f1, film, scattered
 from unpaired.systems import Eddies, brownian_movie
 
 MOVIE = Eddies(tracers=400).movie(6)

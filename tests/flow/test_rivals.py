@@ -214,3 +214,9 @@ def test_worker_processes_give_the_same_fit_even_if_one_is_killed():
 def test_random_scenes(seed):
     outcome = scenes.run("flow", seed)
     assert outcome.right and outcome.covered and not outcome.warned, outcome.detail
+
+
+@pytest.mark.parametrize("frames", [5, 6])
+def test_walkers_in_a_short_movie_are_not_taken_for_density(frames):
+    movie = up.systems.brownian_movie(150, frames, 0.15).sample(frac=0.95, random_state=0)
+    assert f1(movie, up.fit_flow(movie)) > 0.85

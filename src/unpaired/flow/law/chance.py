@@ -34,7 +34,8 @@ def beats_chance(fit: LawFit, contest: Contest) -> bool:
     # Rates that were fitted frame by frame would favour the true order, so both get the mean rates.
     odds = fit.odds(fit.turnover.averaged(movie))
     batches = np.arange(len(movie.frames))
-    distant, _, targets = movie.recombine(batches, np.roll(batches, len(batches) // 2))
+    # Targets lie a frame later already, and for diffusion the frame before is as good as the next.
+    distant, _, targets = movie.recombine(batches, np.roll(batches, 1 - (len(batches) + 1) // 2))
     of_sources, of_targets = _scores(
         distant, forecasts, odds._replace(density=odds.density[targets])
     )
