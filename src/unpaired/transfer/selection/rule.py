@@ -205,6 +205,8 @@ def _rescale(path: _Path, noise: Masks | None) -> _Path:
     if not differ(spaces, best.recipe.spaces):
         return path
     other = _scout(path.search.in_spaces(spaces), None, [path.stage])
+    if steep and path.stage.linked and share_a_unit(sides[0].space):
+        return other  # a sharp local flow shows that this is real space
     needed = DECISIVE if steep and not share_a_unit(sides[0].space) else -DECISIVE
     return other if path.search.lead(other.peak, best) > needed else path
 
