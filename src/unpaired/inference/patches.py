@@ -90,7 +90,7 @@ class Patches:
         """The patch of each point. They need not be the points that the patches were cut for."""
         (_, periods, tiles), labels = self.shape, np.empty(len(points), np.int64)
         for movie, rows in enumerate(_by_movie(movies, len(points))):
-            period = 0
+            period: Indices | int = 0
             if frames is not None:
                 period = np.searchsorted(self._starts[movie], frames[rows], side="right")
             strip = np.searchsorted(self._strips[movie], points[rows, self._axes[0]], side="right")
