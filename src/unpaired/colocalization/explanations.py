@@ -14,8 +14,8 @@ from unpaired.colocalization.molecules.crosstalk import CrossTalk, find_cross_ta
 from unpaired.colocalization.molecules.gathering import gather_molecules
 from unpaired.colocalization.molecules.merging import MERGE_SIGMAS
 from unpaired.colocalization.molecules.repeats import Repeats, find_repeats
+from unpaired.colocalization.pairing import Detection, detect_pairs
 from unpaired.colocalization.pairs.evidence import StepWindow
-from unpaired.colocalization.pairs.pairing import Detection, detect_pairs
 from unpaired.colocalization.pairs.registration import Registration, sharpened
 
 
@@ -42,8 +42,8 @@ def explain(a: Channel, b: Channel, imaging: str, radius: float | None) -> Molec
     if radius:
         given = Repeats(np.full(a.cloud.points.shape[1], radius / MERGE_SIGMAS), "given")
     repeats = [find_repeats(side) if radius is None else given for side in (a, b)]
-    *molecules, reason = gather_molecules(a, b, imaging, *repeats)
-    detection, counts, doubt = detect_pairs(*molecules), (len(a.cloud), len(b.cloud)), 0.0
+    first, second, reason = gather_molecules(a, b, imaging, *repeats)
+    detection, counts, doubt = detect_pairs(first, second), (len(a.cloud), len(b.cloud)), 0.0
     by_shape = {found.evidence for found in repeats if found} == {"shape"}
     if by_shape and (clusters := _as_clusters(detection, imaging)):
         undecided = detection.evidence.found and not clusters.evidence.found
@@ -58,11 +58,11 @@ def explain(a: Channel, b: Channel, imaging: str, radius: float | None) -> Molec
         static = not any(found and found.moving for found in repeats)
         explained = imaging == "auto" and detection.a.by_frame and cross_talk.alone and static
         imaging = "sequential" if explained else imaging
-        *molecules, why = gather_molecules(a, b, imaging, *repeats)
+        first, second, why = gather_molecules(a, b, imaging, *repeats)
         if detection.a.by_frame:
             reason = "since only cross-talk pairs them within a frame" if explained else why
         known = cross_talk.about.reversed() if detection.swapped else cross_talk.about
-        detection, doubt = detect_pairs(*molecules, known), cross_talk.doubt
+        detection, doubt = detect_pairs(first, second, known), cross_talk.doubt
     lost = counts[0] - len(a.cloud), counts[1] - len(b.cloud)
     return MoleculeReading(detection, reason, None, lost, doubt)
 

@@ -10,8 +10,8 @@ from unpaired._types import Matrix, Vector
 from unpaired.colocalization.channels import Channels
 from unpaired.colocalization.explanations import MoleculeReading
 from unpaired.colocalization.molecules.gathering import Molecules
+from unpaired.colocalization.pairing import FittedPairs, StandingLaw
 from unpaired.colocalization.pairs.distances import HALF_CHI_SQUARE
-from unpaired.colocalization.pairs.pairing import FittedPairs, StandingLaw
 from unpaired.colocalization.pairs.partners import PartnerLaw
 from unpaired.colocalization.pairs.registration import can_warp, warp_matrix
 from unpaired.displacement.law import DisplacementLaw, misfit_text

@@ -15,7 +15,7 @@ from unpaired.colocalization.channels import Channels, prepare_channels, were_lo
 from unpaired.colocalization.clouds import possible_pairs
 from unpaired.colocalization.explanations import explain
 from unpaired.colocalization.molecules.gathering import Molecules
-from unpaired.colocalization.pairs.pairing import FittedPairs, fit_pairs
+from unpaired.colocalization.pairing import FittedPairs, fit_pairs
 from unpaired.colocalization.regions.labelling import user_regions
 from unpaired.colocalization.result import Colocalization
 from unpaired.inference.rivals import spanning

@@ -168,7 +168,7 @@ def _sites(sources: Molecules, targets: Molecules, about: Registration, errors: 
     if not sources.by_frame:  # keep those that are each other's nearest
         order = np.argsort(lengths_of(steps))
         nearest = (np.unique(side[order], return_index=True)[1] for side in (first, second))
-        kept = order[np.intersect1d(*nearest)]
+        kept = order[np.intersect1d(next(nearest), next(nearest))]
         first, second, steps = first[kept], second[kept], steps[kept]
     before, nodes = len(sources.once), len(sources.once) + len(targets.once)
     links = sources.labels[first], before + targets.labels[second]
@@ -198,8 +198,8 @@ def _at_once(
     sources: Molecules, targets: Molecules, owners: tuple[Indices, ...], counts: Indices
 ) -> Vector:
     """For each site, whether most localizations of its fewer colour are in frames of the other."""
-    frames = [side.channel.frames for side in (sources, targets)]
-    if frames[0] is None or frames[1] is None:
+    frames = [at for side in (sources, targets) if (at := side.channel.frames) is not None]
+    if len(frames) < 2:
         return np.ones(counts.shape[1], bool)
     keys = [(owner.astype(np.int64) << 32) + at for owner, at in zip(owners, frames, strict=True)]
     met = []

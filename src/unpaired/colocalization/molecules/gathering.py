@@ -67,8 +67,9 @@ class Molecules:
     @property
     def core(self) -> float:
         """The distance within which two molecules may have been taken for one."""
-        joined = self.variances is not None and self.repeats and self.repeats.evidence != "bursts"
-        return self.radius * (1.6 if self.repeats.evidence == "given" else 1.1) if joined else 0.0
+        if self.variances is None or self.repeats is None or self.repeats.evidence == "bursts":
+            return 0.0
+        return self.radius * (1.6 if self.repeats.evidence == "given" else 1.1)
 
     @property
     def elsewhen(self) -> Cloud:

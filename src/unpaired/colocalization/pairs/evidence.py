@@ -195,8 +195,8 @@ class _OffsetScan:
             centre = densest_step(self._inside, size)
             close = self._inside[lengths_of(self._inside - centre) < 5 * size]
             centre = _at_peak(close, centre, size / 1.3)
-            count = np.count_nonzero(lengths_of(close - centre) < size)
-        return StepWindow(Registration(centre / self.near.scales), 0.0, size), int(count)
+            count = int(np.count_nonzero(lengths_of(close - centre) < size))
+        return StepWindow(Registration(centre / self.near.scales), 0.0, size), count
 
     def _tested(self, window: StepWindow, shift: float, tries: float) -> list[StepWindow]:
         """A ball that lies further off had more places to choose from."""

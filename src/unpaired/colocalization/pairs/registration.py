@@ -223,7 +223,7 @@ class _WarpSearch:
             misses = np.abs(steps - _mapped(guess.terms, places))
             inside = misses < outer * guess.width
             steps, places = steps[inside], places[inside]
-            close = np.count_nonzero(misses < _WINDOW * guess.width)
+            close = int(np.count_nonzero(misses < _WINDOW * guess.width))
             contrast = self.contrast(close - 3, len(steps) - 3, guess.width)  # any three pairs fit
             best = max(best, (contrast, guess.terms), key=lambda each: each[0])
             luck = voted and level > 0 and best[0] < _LUCK

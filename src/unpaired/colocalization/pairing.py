@@ -109,7 +109,8 @@ def fit_pairs(detection: Detection, grid: PixelGrid, progress: Progress) -> Fitt
     patches = sources.patches()
     scene = scene_in(evidence.neighbourhood)
     window, sample = evidence.window, scene.sample()
-    law, rivals, most = window_law(window, scene.near), (), 0.0
+    rivals: tuple[StandingLaw, ...] = ()
+    law, most = window_law(window, scene.near), 0.0
     if evidence.found:
         law = scene.beyond(law).search(sample, window.about, 0.0).fit(law).fit.law
         if len(law.offset) == 3:  # chance is taken in the metric in which the pairs are round
