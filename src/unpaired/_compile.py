@@ -8,12 +8,14 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 from threadpoolctl import ThreadpoolController
+
+from unpaired._cache import MachineCodeCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _T = TypeVar("_T")
@@ -31,16 +33,15 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: _F) -> _F:
     """Compile with Numba: cached on disk if possible, without the GIL, free to reorder sums."""
-    try:
-        return cast(_F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither the package's folder nor the user's can be written
-        return cast(_F, numba.njit(nogil=True, **_OPTIONS)(function))
+    loop = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's can be written
+        loop._cache = MachineCodeCache(function)
+    return cast(_F, loop)
 
 
 def is_cached(loop: Any) -> bool:
     """False only if a `compiled` function has a cache on disk, and that holds nothing for it."""
-    entries = getattr(loop._cache, "_cache_file", None)
-    return entries is None or bool(entries._load_index())
+    return not (isinstance(loop._cache, MachineCodeCache) and loop._cache.is_empty())
 
 
 def inlined(function: _F) -> _F:

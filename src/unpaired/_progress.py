@@ -3,7 +3,8 @@
 import sys
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from unpaired._errors import InputError
@@ -20,6 +21,25 @@ _RECENT = 30.0  # seconds over which the pace is taken, so that compiling is soo
 
 def silent(stage: str, done: float) -> None:
     """The `Progress` that reports nothing."""
+
+
+_COMPILE_LISTENERS: list[Callable[[], None]] = []
+
+
+@contextmanager
+def when_compiling(listener: Callable[[], None]) -> Iterator[None]:
+    """Call `listener`, from any thread, if a loop has to be compiled while the block runs."""
+    _COMPILE_LISTENERS.append(listener)
+    try:
+        yield
+    finally:
+        _COMPILE_LISTENERS.remove(listener)
+
+
+def announce_compiling() -> None:
+    """Tell the listeners of `when_compiling`."""
+    for listener in tuple(_COMPILE_LISTENERS):
+        listener()
 
 
 def as_progress(progress: ProgressArgument) -> Progress:

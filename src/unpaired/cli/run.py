@@ -13,7 +13,7 @@ from rich.text import Text
 
 from unpaired._advice import Option, shell_line, spelt
 from unpaired._errors import InputError, UnpairedWarning
-from unpaired._progress import Pace
+from unpaired._progress import Pace, when_compiling
 from unpaired.cli.terminal import console, printable
 
 _OFFERED: ContextVar[frozenset[str]] = ContextVar("offered", default=frozenset())
@@ -33,6 +33,7 @@ class Run:
         self._console = console(stderr=True)
         self._bar: bars.Progress | None = None
         self._pace = Pace()
+        self._has_compiled = False
 
     def progress(self, stage: str, done: float) -> None:
         """A `Progress` that draws a bar on a terminal, and names each stage once elsewhere."""
@@ -64,6 +65,11 @@ class Run:
         if self._bar is not None:
             self._bar.stop()
         self._bar, self._pace = None, Pace()
+
+    def _say_compiling(self) -> None:
+        if not self._has_compiled:
+            self._has_compiled = True
+            self._tell("", "", "Compiling for this machine. Later runs will start sooner.")
 
     def _tell(self, label: str, style: str, message: object) -> None:
         self._console.print(Text.assemble((label, style), printable(message)), soft_wrap=True)
@@ -126,7 +132,7 @@ def running() -> Iterator[Run]:
             run._tell("warning: ", "bold yellow", text)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), when_compiling(run._say_compiling):
             warnings.simplefilter("always", UnpairedWarning)
             warnings.showwarning = show
             yield run
