@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import tifffile
 from distributed import Client
 from PIL import Image
 from scipy.io import savemat
@@ -51,6 +52,11 @@ for name, table in zip("ab", two_colour_images(2, 200, 0.5), strict=True):
     table.to_csv(name, index=False)
 Image.new("L", (10, 10), 255).save("mask.png")
 assert job("coloc", "a", "b", "--mask", "mask.png", "--mask-pixel", 0.1)["p_value"] < 0.01
+rng, (y, x) = np.random.default_rng(0), np.mgrid[:96, :96]
+places = np.mgrid[12:90:12, 12:90:12].reshape(2, -1).T + rng.uniform(-2, 2, (49, 2))
+light = sum(200 * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 4) for a, b in places)
+tifffile.imwrite("spots.tif", rng.poisson(30 + light, (5, 96, 96)).astype(np.uint16))
+assert abs(job("locate", "spots.tif")["spots"] - 5 * 49) < 5
 assert job("fit", "movie.csv", "--resamples", 3)["singular_values"][1] > 0.5
 assert up.load("fit/model.npz").coherent_sets(2).label_source(np.zeros((1, 2))).shape == (1,)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import typer
+import yaml
 
 import unpaired as up
 from unpaired.cli.app import app
@@ -50,3 +51,7 @@ def test_the_reference_names_every_public_name_and_flag():
     assert [
         option for option in options if option.startswith("--") and f"`{option}" not in flags
     ] == []
+
+
+def test_the_citation_gives_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == up.__version__
