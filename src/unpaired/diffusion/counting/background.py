@@ -80,9 +80,7 @@ def fit_background(
         basis = np.c_[basis[:, :1], basis * ~own_height[:, None], np.diag(even)[:, own_height]]
         heights, expected = fitted(basis)
     deviance, flat = _deviance(counts, expected), fitted(basis[:, :1])
-    dispersion = max(
-        deviance / max(np.count_nonzero(expected > 1) - np.count_nonzero(heights), 1), 1
-    )
+    dispersion = max(deviance / max(int(np.sum(expected > 1)) - int(np.sum(heights > 0)), 1), 1)
     if _deviance(counts, flat[1]) - deviance < _UNEVEN_GAIN * dispersion:
         basis, (heights, expected) = basis[:, :1], flat
     heights, stuck_heights = np.split(heights, [basis.shape[1]])

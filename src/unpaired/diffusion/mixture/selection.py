@@ -27,6 +27,7 @@ from unpaired.diffusion.mixture.uncertainty import errors_of, independent
 from unpaired.inference.rivals import DECISIVE, Comparison, Rival, compare
 
 _APPROXIMATION = 0.01  # the laws hold to about this share of each count, however large the movie
+_DROWNED = 4  # times the steps' own variance, for that of the counts
 _PLACES = 3  # distinct coefficients at which a further population is sought
 _UNLIKELY_EDGES = 4  # parameters: the cost of other edges than the points' own outline suggests
 _OPTIMISM = 3.0  # a full fit may gain this many times what its score test promises
@@ -80,7 +81,9 @@ def dispersion(fit: MixtureFit) -> float:
     That comes from noise and from the laws' approximations. It grows with what that fit leaves
     unexplained, as in quasi-likelihood, since a change may help with a fault that it does not name.
     """
-    return (1 + _APPROXIMATION**2 / 2 * float(fit.own.sum())) * max(unexplained(fit), 1)
+    # Where chance pairs drown the steps, an error in their law gains far less.
+    pairs = min(fit.own.sum(), _DROWNED * np.square(fit.own).ravel() @ fit.weights)
+    return (1 + _APPROXIMATION**2 / 2 * float(pairs)) * max(unexplained(fit), 1)
 
 
 def unexplained(fit: MixtureFit) -> float:
