@@ -149,7 +149,7 @@ def _from_boxes(
                 step = centres[block] - here
                 gap = max(abs(step - period * np.rint(step * inverse)) - reaches[block], 0.0)
                 peaks[block] -= gap * gap
-        likeliest = np.int64(0)  # a literal would compile `_fill` once more
+        likeliest = 0 * j  # a literal 0 would compile `_fill` once more
         for block in range(len(peaks)):
             if peaks[block] > peaks[likeliest]:
                 likeliest = block
