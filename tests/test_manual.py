@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 import typer
 import yaml
@@ -35,6 +36,7 @@ def test_code_in_the_manual_runs(page, request, tmp_path, monkeypatch):
 def test_examples_draw_their_picture(script, data_dir, tmp_path, monkeypatch):
     monkeypatch.setenv("UNPAIRED_DATA", str(data_dir))
     monkeypatch.chdir(tmp_path)
+    plt.close("all")
     runpy.run_path(script)
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
 

@@ -21,7 +21,7 @@ COMPILE_AND_DRAW = """
 import importlib, pkgutil
 import matplotlib.figure, numpy as np, unpaired as up
 for module in pkgutil.walk_packages(up.__path__, "unpaired."):
-    if not module.name.endswith("__main__"):
+    if not module.name.startswith(("unpaired.__main__", "unpaired.napari.")):  # that needs napari
         importlib.import_module(module.name)
 matplotlib.figure.Figure().savefig("empty.png")
 print(up.__file__, up.Euclidean().squared_distances(np.zeros((1, 1)), np.full((1, 1), 3.0)).item())

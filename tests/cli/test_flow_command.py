@@ -105,7 +105,7 @@ def test_trackpy_gets_the_true_msd_from_a_shuffled_file(cli, tmp_path):
 def test_a_file_keeps_its_columns_and_dates_in_every_output(cli, tmp_path):
     import xarray
 
-    movie = brownian_movie(150, 6, 0.15).sample(frac=0.95, random_state=0)
+    movie = brownian_movie(150, 6, 0.3).sample(frac=0.95, random_state=0)
     rng, ids = np.random.default_rng(0), movie["particle"].to_numpy()
     table = movie[["x", "y"]].assign(
         date=pd.Timestamp("2021-03-04 05:00") + pd.to_timedelta(6 * movie["frame"], "h"),

@@ -9,7 +9,7 @@ import pytest
 import unpaired as up
 from unpaired._advice import Option, advice, shell_line
 from unpaired.cli.output import output_directory, write_csv
-from unpaired.cli.run import _with_flags, offering
+from unpaired.cli.run import with_flags, offering
 
 
 def test_a_written_table_reads_back_like_the_one_pandas_writes(tmp_path):
@@ -69,7 +69,7 @@ def test_a_remedy_is_spelt_for_python_or_as_a_flag_and_users_text_is_left_alone(
     error = pickle.loads(pickle.dumps(up.InputError(message)))
     assert str(error) == "column frame_time=3 is odd. Give frame_time=0.01, lag=[1, 2] or memory=."
     with offering(["frame_time", "lags", "memory"]):
-        assert _with_flags(error).endswith("odd. Give --frame-time 0.01, --lags 1,2 or --memory.")
+        assert with_flags(error).endswith("odd. Give --frame-time 0.01, --lags 1,2 or --memory.")
 
 
 @pytest.mark.parametrize(

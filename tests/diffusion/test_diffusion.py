@@ -28,16 +28,23 @@ def test_colloids_agree_with_the_linked_steps(data_dir):
     assert (np.abs(result.lags.sigma / [0.403, 1.627, 3.789] - 1) < [0.05, 0.05, 0.1]).all()
 
 
-def test_motion_blur_does_not_look_like_anomalous_diffusion():
+def blurred_movie(seed):
     starts = 15 * np.random.default_rng(1).random((200, 2))
-    steps = 0.02 * np.random.default_rng(2).normal(size=(800, 200, 2))
+    steps = 0.02 * np.random.default_rng(seed).normal(size=(800, 200, 2))
     paths = starts + np.cumsum(steps, axis=0)
     exposures = paths.reshape(100, 8, 200, 2).mean(axis=1).reshape(-1, 2)
-    movie = pd.DataFrame(exposures, columns=["x", "y"]).assign(frame=np.arange(20_000) // 200)
+    return pd.DataFrame(exposures, columns=["x", "y"]).assign(frame=np.arange(20_000) // 200)
+
+
+def test_motion_blur_does_not_look_like_anomalous_diffusion():
+    """One movie gives the exponent to about 0.03, so a bias shows only in the mean of several."""
+    movie = blurred_movie(2)
     with pytest.warns(up.UnpairedWarning, match="motion blur"):
-        result = up.fit_diffusion(movie, [1, 3, 9])
-    low, high = result.interval("exponent")
-    assert not result.anomalous and 0.9 < low < 1 < high < 1.15
+        results = [up.fit_diffusion(blurred_movie(seed), [1, 3, 9]) for seed in range(2, 8)]
+    assert np.mean([result.exponent for result in results]) == pytest.approx(1, abs=0.03)
+    assert not any(result.anomalous for result in results)
+    low, high = results[0].interval("exponent")
+    assert 0.9 < low < 1 < high < 1.15
     with (
         pytest.warns(up.UnpairedWarning, match="motion blur"),
         pytest.warns(up.UnpairedWarning, match="two lags"),

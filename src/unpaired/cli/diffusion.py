@@ -6,7 +6,7 @@ from typer import Option
 
 from unpaired.cli.options import Files, Force, Json, Out, Reading, Seed, with_reading
 from unpaired.cli.output import output_directory, write_csv
-from unpaired.cli.run import _with_flags, running
+from unpaired.cli.run import with_flags, running
 from unpaired.cli.terminal import print_json, print_table, say, say_finding
 from unpaired.cli.values import BoxEnds, Period, dask_client, default_out, listed, space_of
 
@@ -83,8 +83,8 @@ def diffusion(
         }
         points = reading.read(files, run.progress, client)
         result = fit_diffusion(points, **options, client=client, progress=run.progress)
-        misfit = result.misfit and _with_flags(result.misfit)
-        finding = [_with_flags(paragraph) for paragraph in diffusion_finding(result, misfit)]
+        misfit = result.misfit and with_flags(result.misfit)
+        finding = [with_flags(paragraph) for paragraph in diffusion_finding(result, misfit)]
         laws_of(result, run.progress)
         if folder is not None:
             from unpaired.report.diffusion.page import fill_diffusion_page

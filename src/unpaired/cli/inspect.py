@@ -2,7 +2,7 @@
 
 from unpaired._advice import shell_line
 from unpaired.cli.options import Files, Json, Reading, with_reading
-from unpaired.cli.run import _with_flags, running
+from unpaired.cli.run import with_flags, running
 from unpaired.cli.terminal import print_json, print_table, say
 
 
@@ -19,7 +19,7 @@ def inspect(files: Files, reading: Reading, as_json: Json = False) -> None:
     lines = [shell_line(["unpaired", each.command, *given, *each.flags]) for each in advice]
     if as_json:
         best = advice and {"job": advice[-1].command, "lag": advice[-1].lag, "command": lines[-1]}
-        warnings = dict.fromkeys([*run.warnings, *map(_with_flags, caveats_of(points))])
+        warnings = dict.fromkeys([*run.warnings, *map(with_flags, caveats_of(points))])
         print_json(facts | {"warnings": list(warnings), "suggestion": best or None})
         return
     unit = f" {facts['unit']}" if facts["unit"] else ""

@@ -19,7 +19,7 @@ import typer
 
 from unpaired._errors import InputError
 from unpaired._progress import ProgressArgument
-from unpaired.cli.run import _with_flags, offering
+from unpaired.cli.run import with_flags, offering
 from unpaired.cli.values import listed
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ class Reading:
         from unpaired.reading import read_points
 
         points = read_points(files, **self.arguments(), progress=progress, client=client)
-        return replace(points, notes=tuple(map(_with_flags, points.notes)))
+        return replace(points, notes=tuple(map(with_flags, points.notes)))
 
     def read_images(
         self, files: Sequence[Path], progress: ProgressArgument, client: Any

@@ -110,7 +110,7 @@ def _as_flag(option: Option) -> str:
     return f"{flag} {shell_line([','.join(words)])}"
 
 
-def _with_flags(message: Exception | str) -> str:
+def with_flags(message: Exception | str) -> str:
     """The library's message, with its arguments spelt as the running command's flags."""
     return spelt(message, _as_flag)
 
@@ -127,7 +127,7 @@ def running() -> Iterator[Run]:
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         if not issubclass(category, UnpairedWarning):
             show_other(message, category, *place, **more)
-        elif (text := _with_flags(message)) not in run.warnings:
+        elif (text := with_flags(message)) not in run.warnings:
             run.warnings.append(text)
             run._tell("warning: ", "bold yellow", text)
 
@@ -152,4 +152,4 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         place = f"{error.filename}: " if error.filename else ""
         return f"{place}{error.strerror}. Check the path, its permissions and the free space."
-    return _with_flags(error)
+    return with_flags(error)
