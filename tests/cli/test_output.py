@@ -9,7 +9,7 @@ import pytest
 import unpaired as up
 from unpaired._advice import Option, advice, shell_line
 from unpaired.cli.output import output_directory, write_csv
-from unpaired.cli.run import with_flags, offering
+from unpaired.cli.run import offering, with_flags
 
 
 def test_a_written_table_reads_back_like_the_one_pandas_writes(tmp_path):

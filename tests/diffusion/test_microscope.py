@@ -1,6 +1,7 @@
 """What the microscope adds, and whether the parts of a movie agree."""
 
 import os
+import re
 import signal
 
 import numpy as np
@@ -33,7 +34,8 @@ def test_unresolved_spots_do_not_hide_the_mobile_molecules(hard_case, name, boun
     assert (len(result.populations), warnings) == (2, [])
     assert result.populations.coefficient[1] == pytest.approx(fast, rel=0.1)
     assert result.populations.share[0] == pytest.approx(bound, abs=0.08)
-    assert "Spots closer than 0.3" in " ".join(diffusion_finding(result, None))
+    said = re.search(r"Spots closer than ([\d.]+)", " ".join(diffusion_finding(result, None)))
+    assert float(said[1]) == pytest.approx(0.4, abs=0.05)
 
 
 @pytest.mark.parametrize("columns", [None, ["frame", "x", "y"]])

@@ -6,7 +6,7 @@ from typer import Option
 
 from unpaired.cli.options import Files, Force, Json, Out, Reading, Seed, with_reading
 from unpaired.cli.output import output_directory, write_csv
-from unpaired.cli.run import with_flags, running
+from unpaired.cli.run import running, with_flags
 from unpaired.cli.terminal import print_json, print_table, say, say_finding
 from unpaired.cli.values import BoxEnds, Period, dask_client, default_out, listed, space_of
 

@@ -2,7 +2,7 @@
 
 from unpaired._advice import shell_line
 from unpaired.cli.options import Files, Json, Reading, with_reading
-from unpaired.cli.run import with_flags, running
+from unpaired.cli.run import running, with_flags
 from unpaired.cli.terminal import print_json, print_table, say
 
 

@@ -19,7 +19,7 @@ import typer
 
 from unpaired._errors import InputError
 from unpaired._progress import ProgressArgument
-from unpaired.cli.run import with_flags, offering
+from unpaired.cli.run import offering, with_flags
 from unpaired.cli.values import listed
 
 if TYPE_CHECKING:
