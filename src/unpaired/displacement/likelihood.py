@@ -9,7 +9,7 @@ where c(y) is the chance that its source lay inside the field.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -188,26 +188,8 @@ class LawMaximum:
         return scores[0], sizes
 
 
-class Likelihood(Protocol):
-    """What `climb` needs of a problem. `PseudoLikelihood` documents each method."""
-
-    def cover(self, parameters: Vector) -> None: ...
-
-    def total(self, parameters: Vector) -> float: ...
-
-    def total_and_slopes(self, parameters: Vector, bounds: Matrix) -> tuple[float, Terms]: ...
-
-
 def maximise(problem: PseudoLikelihood, start: Vector, bounds: Matrix) -> LawMaximum:
-    """The maximum of a problem's pseudo-likelihood."""
-    parameters, total, slopes, converged = climb(problem, start, bounds)
-    return LawMaximum(problem, parameters, bounds, total, slopes, converged)
-
-
-def climb(
-    problem: Likelihood, start: Vector, bounds: Matrix, tol: float = 1e-3
-) -> tuple[Vector, float, Terms, bool]:
-    """The parameters at the maximum, the log-likelihood, its slopes, and whether it converged.
+    """The maximum of a problem's pseudo-likelihood.
 
     The information is the sum of the outer products of the targets' scores.
     """
@@ -220,5 +202,5 @@ def climb(
         logs, staying, arriving = (part.sum(axis=1) for part in slopes)
         return total, logs - staying + arriving, slopes.logs @ slopes.logs.T
 
-    found = optimiser.maximise(problem.total, expansion, start, bounds, longest=_STRIDE, tol=tol)
-    return found.parameters, found.total, latest[0], found.converged
+    found = optimiser.maximise(problem.total, expansion, start, bounds, longest=_STRIDE)
+    return LawMaximum(problem, found.parameters, bounds, found.total, latest[0], found.converged)

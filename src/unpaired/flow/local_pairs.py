@@ -45,7 +45,7 @@ class LocalPairs(NamedTuple):
         return (chart.restore(flat + steps) - points + 180) % 360 - 180
 
 
-def local_pairs(batches: Batches, space: Space, seed: int | None = 0) -> LocalPairs | None:
+def local_pairs(batches: Batches, space: Space) -> LocalPairs | None:
     """A quick fit of the local law. None if it finds no motion, or does not suit the space."""
     try:
         chart, flat = chart_batches(batches, space)

@@ -91,11 +91,6 @@ def matrix_products(rows: Rows, dense: Matrix) -> Matrix:
     return _by_column(lambda column: row_products(rows, column), dense)
 
 
-def matrix_sums(rows: Rows, factors: Matrix, width: int) -> Matrix:
-    """rowsᵀ · factors, for a real or complex vector or matrix."""
-    return _by_column(lambda column: row_sums(rows, column, width), factors)
-
-
 def _by_column(linear: Callable[[Vector], Vector], values: Matrix) -> Matrix:
     columns = np.array(values.reshape(len(values), -1).T, order="C")
     images = [linear(np.array(column.real, np.float64)) for column in columns]

@@ -51,7 +51,7 @@ def local_start(batches: Batches, recipe: Recipe) -> LocalStart | None:
         space = Torus([period or None for period in periods_of(scaled, dimension) * scales])
         tries.append((mapped(batches, lambda side: side * scales), space, scales))
     for points, own, scales in tries:
-        found = local_pairs(points, own, recipe.seed)
+        found = local_pairs(points, own)
         if found is not None and found.gain > _WEAK:
             return LocalStart(GivenPairs.of(batches, *found[:3]), found, scales)
     return None
