@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from common import repeat, run_studies, timed
+from scenes.coloc import two_rounds_of_lattices
 
 import unpaired as up
 from unpaired.systems.two_colours import blinking, two_colour_cells, two_colour_images
@@ -82,14 +82,7 @@ def uneven():
 
 
 def two_rounds(seed):
-    """Eight lattices of twelve sites 20 nm apart. Half of the second round is 6 nm off."""
-    rng = np.random.default_rng(seed)
-    lattice = 20 * (np.arange(4) + 1j * np.arange(3)[:, None]).ravel()
-    turns = np.exp(2j * np.pi * rng.random((8, 1)))
-    corners = rng.uniform(0, 20_000, (8, 2)) @ [[1], [1j]]
-    sites = (corners + turns * (lattice + shift) for shift in (0, 6 * (np.arange(12) % 2)))
-    tables = [pd.DataFrame({"x": at.real.ravel(), "y": at.imag.ravel()}) for at in sites]
-    result = up.colocalize(*blinked(tables, 2, seed, bursts=24, length=5, frames=12_000))
+    result = up.colocalize(*two_rounds_of_lattices(seed))
     far = result.distances.iloc[-1]
     right = result.imaging == "sequential" and len(result.distances) == 2
     return (

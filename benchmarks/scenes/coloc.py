@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 import unpaired as up
 from scenes import Outcome
+from unpaired.systems.two_colours import blinking
 
 TOLERANCE = 0.08
 CROWDING = 0.6  # the most chance neighbours within two errors; beyond it, spots merge into a blur
@@ -200,3 +201,15 @@ def trial(seed):
         f"counts {result.counts}; {detail}"
     )
     return Outcome(bool(right), bool(low <= share <= high), False, traits(seed), detail)
+
+
+def two_rounds_of_lattices(seed):
+    """Eight lattices of twelve sites 20 nm apart. Half of the second round is 6 nm off."""
+    rng = np.random.default_rng(seed)
+    lattice = 20 * (np.arange(4) + 1j * np.arange(3)[:, None]).ravel()
+    turns = np.exp(2j * np.pi * rng.random((8, 1)))
+    corners = rng.uniform(0, 20_000, (8, 2)) @ [[1], [1j]]
+    sites = (corners + turns * (lattice + shift) for shift in (0, 6 * (np.arange(12) % 2)))
+    tables = [pd.DataFrame({"x": at.real.ravel(), "y": at.imag.ravel()}) for at in sites]
+    options = {"bursts": 24, "length": 5, "frames": 12_000}
+    return [blinking(table, 2, seed=2 * seed + k, **options) for k, table in enumerate(tables)]

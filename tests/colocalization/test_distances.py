@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from scenes.coloc import two_rounds_of_lattices
 
 import unpaired as up
 from unpaired.colocalization.pairs.likelihood import NearPairs, PartnerLikelihood
@@ -109,3 +110,10 @@ def test_an_offset_for_each_image_is_named():
     b = pd.concat([(pair[1] + shifts[k]).assign(group=k) for k, pair in enumerate(images)])
     with pytest.warns(up.UnpairedWarning, match="from image to image"):
         up.colocalize(a, b)
+
+
+@pytest.mark.parametrize("seed", [6, 7])  # a warp, and a longer distance, explain most pairs too
+def test_a_distance_on_few_lattices_is_no_warp_and_no_step_to_a_neighbour(seed):
+    result = up.colocalize(*two_rounds_of_lattices(seed))
+    assert result.distances.distance.tolist() == pytest.approx([0, 6], abs=0.2)
+    assert result.registration == "offset"

@@ -33,6 +33,23 @@ def test_two_states_that_switch(hard_case):
     assert "from 1 to 2 at 10" in " ".join(diffusion_finding(result, None))
 
 
+def test_switching_that_is_only_named_gets_its_rates_when_asked_for():
+    scene = Scene((0, 1), (0.5, 0.5), ((0, 10), (10, 0)), size=(12, 12), per_frame=40, frames=200)
+    movie = film(scene, 1)[["frame", "x", "y"]]
+    result, (warning,) = fit_and_warnings(movie, frame_time=0.01)
+    assert result.switching.empty and "model='switching'" in warning
+    result = up.fit_diffusion(movie, model="switching", frame_time=0.01)
+    assert result.switching.rate.tolist() == pytest.approx([10, 10], rel=0.2)
+    assert result.populations.coefficient.tolist() == pytest.approx([0, 1], rel=0.1, abs=2e-3)
+    assert list(result.laws) == [1, 2, 3, 4]
+
+
+def test_switching_that_is_asked_for_in_vain_has_rates_near_zero():
+    movie = film(Scene((0, 1), (0.5, 0.5), **FIELD), 1)[["frame", "x", "y"]]
+    rates = up.fit_diffusion(movie, model="switching", frame_time=0.01).switching
+    assert (rates.rate_low < 0.1).all() and (rates.rate_high < 1).all()
+
+
 def test_three_states_in_a_chain():
     rates = (0, 8, 0), (8, 0, 8), (0, 8, 0)
     result = fit(Scene((0, 0.3, 3), (1 / 3,) * 3, rates, **FIELD | {"frames": 3000}))

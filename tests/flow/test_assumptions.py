@@ -1,5 +1,7 @@
 """Movies that break an assumption, and what the user is told."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,3 +121,21 @@ def test_a_stray_point_far_outside_changes_nothing():
     movie = MOVIE.copy()
     movie.loc[5, ["x", "y"]] = 500, -300
     assert f1(movie, up.fit_flow(movie)) > 0.97
+
+
+@pytest.mark.parametrize("faster", [1.0, 1.06])
+def test_movies_with_different_flows_are_named_and_spanned(faster):
+    def swirl(points, factor=1.0):
+        return 0.6 * factor * np.sin(points[:, ::-1] / 3)
+
+    movies = [
+        film(scattered(400, seed=k), lambda x, *_, f=factor: swirl(x, f), 6, 0.02, seed=k)
+        for k, factor in enumerate([1.0, faster])
+    ]
+    both = pd.concat(movie.assign(group=k) for k, movie in enumerate(movies))
+    named = pytest.warns(up.UnpairedWarning, match="movies have different flows")
+    with named if faster > 1 else nullcontext():
+        flow = up.fit_flow(both)
+    places = 3 + 0.7 * scattered(400, seed=5)
+    misses = np.abs(flow.step(places) - swirl(places, faster))
+    assert np.mean(misses < 1.96 * flow.step_error(places)) > 0.9

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from unpaired.cli.options import Files, Force, Json, Out, Reading, Seed, with_reading
+from unpaired.cli.options import Files, Force, Json, Out, Reading, Scheduler, Seed, with_reading
 from unpaired.cli.output import output_directory, write_csv
 from unpaired.cli.run import running, with_flags
 from unpaired.cli.terminal import print_json, print_table, say, say_finding
@@ -39,7 +39,7 @@ def diffusion(
     ] = None,
     model: Annotated[
         str,
-        Option(help="auto counts the populations; or gaussian (one), mixture (two), anisotropic."),
+        Option(help="auto chooses; or gaussian (one), mixture (two), switching, anisotropic."),
     ] = "auto",
     populations: Annotated[int | None, Option(help="Fix the number of populations.")] = None,
     conditions: Annotated[
@@ -52,9 +52,7 @@ def diffusion(
     edges: Annotated[str, Option(help="open (a window) or walls.")] = "auto",
     box: BoxEnds = None,
     period: Period = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Count pairs on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
     seed: Seed = 0,
     out: Out = None,
     force: Force = False,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from unpaired._errors import InputError
-from unpaired.cli.options import Files, Force, Json, Out, Reading, Seed, with_reading
+from unpaired.cli.options import Files, Force, Json, Out, Reading, Scheduler, Seed, with_reading
 from unpaired.cli.output import output_directory, write_csv
 from unpaired.cli.run import Run, running
 from unpaired.cli.terminal import print_json, say_finding
@@ -70,9 +70,7 @@ def fit(
     memory: Annotated[
         float | None, Option(metavar="GIB", help="Memory for kernels; the rest is recomputed.")
     ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
     seed: Seed = 0,
     force: Force = False,
     as_json: Json = False,

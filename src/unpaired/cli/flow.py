@@ -10,7 +10,7 @@ from typer import Option
 
 from unpaired._errors import InputError
 from unpaired.cli.fit import Resamples
-from unpaired.cli.options import Files, Force, Json, Out, Reading, Seed, with_reading
+from unpaired.cli.options import Files, Force, Json, Out, Reading, Scheduler, Seed, with_reading
 from unpaired.cli.output import output_directory, write_csv
 from unpaired.cli.run import Run, running
 from unpaired.cli.terminal import print_json, say_finding
@@ -83,9 +83,7 @@ def flow(
         float | None, Option(help="With --span: squared width of the kernels; by default chosen.")
     ] = None,
     resamples: Resamples = 10,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
     seed: Seed = 0,
     force: Force = False,
     as_json: Json = False,

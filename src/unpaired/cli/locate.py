@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from unpaired.cli.options import Force, Json, Out, Reading, with_image_reading
+from unpaired.cli.options import Force, Json, Out, Reading, Scheduler, with_image_reading
 from unpaired.cli.output import output_directory, write_csv
 from unpaired.cli.run import running
 from unpaired.cli.terminal import print_json, say_finding
@@ -23,9 +23,7 @@ def locate(
         ),
     ],
     reading: Reading,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
     out: Out = None,
     force: Force = False,
     as_json: Json = False,

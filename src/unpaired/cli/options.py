@@ -46,6 +46,9 @@ Out = Annotated[
         help="Folder for the report and tables; by default unpaired-COMMAND.",
     ),
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in --out.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random choice.")]
 

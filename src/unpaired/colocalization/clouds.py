@@ -115,8 +115,3 @@ def possible_pairs(sources: Cloud, targets: Cloud) -> int:
 def lengths_of(steps: Matrix) -> Vector:
     """The length of each row."""
     return np.sqrt(np.einsum("ij,ij->i", steps, steps))
-
-
-def ball_volumes(radii: Vector, dimension: int) -> Vector:
-    """The length, area or volume within each radius."""
-    return (2, np.pi, 4 * np.pi / 3)[dimension - 1] * radii**dimension

@@ -8,7 +8,7 @@ import pandas as pd
 
 from unpaired._progress import Progress
 from unpaired._types import Indices, Vector
-from unpaired.colocalization.clouds import ball_volumes, lengths_of
+from unpaired.colocalization.clouds import lengths_of
 from unpaired.colocalization.molecules.gathering import Molecules
 from unpaired.colocalization.pairs.chance import (
     ChanceProfile,
@@ -24,6 +24,7 @@ from unpaired.colocalization.pairs.partners import PartnerLaw
 from unpaired.colocalization.pairs.registration import Registration, levers, warp_steps, warped
 from unpaired.colocalization.pairs.uncertainty import LawUncertainty
 from unpaired.colocalization.pixels import PixelGrid
+from unpaired.geometry.balls import ball_volumes
 from unpaired.inference.misfit import Misfit
 
 _SEARCH_SOURCES = 8000  # choose the law; all then refine it

@@ -41,6 +41,10 @@ _FAULTS = {
     "shape": "steps are spread as in none of the kinds of motion that were tried, as with a range "
     "of coefficients. Read the spectrum",
 }
+FAILED = (
+    "the interval of D has no width, so the fit has failed, as when positions are copied from "
+    "frame to frame. Check that the file holds localizations."
+)
 NO_PAIRING = (
     "no pairing was found, so the data cannot determine the steps and their intervals are "
     "unbounded. Use shorter lags, sparser labelling or more frames."
@@ -87,7 +91,9 @@ def ties(chosen: Selection, units: ModelUnits, step: int) -> Iterator[tuple[str,
     fit, told = chosen.rivals[0] if chosen.lost else chosen.fit, set()
     for rival in chosen.rivals:
         key = rival.populations, rival.model.claims
-        if not denies(rival.model, fit.model) or key in told:
+        denied, bolder = denies(rival.model, fit.model), denies(fit.model, rival.model)
+        hinted = bolder and rival.model.claims and rival is chosen.favourite
+        if not (denied or hinted) or key in told:
             continue
         if chosen.lost and set(fit.model.claims) <= set(rival.model.claims):
             continue
@@ -103,7 +109,11 @@ def ties(chosen: Selection, units: ModelUnits, step: int) -> Iterator[tuple[str,
         text = f"these lags cannot tell {story(fit.model)} from {story(rival.model)}. "
         if chosen.lost:
             text = f"free diffusion does not explain the steps, but {text}"
-        yield text + remedy, chosen.lost or bool(fit.model.claims) or rival in chosen.better
+        if any("switching" in each.model.terms for each in {fit, rival} - {chosen.fit}):
+            known = " If the molecules are known to switch, ", Option("model", "switching")
+            remedy = remedy + advice(*known, " gives the rates.")
+        serious = chosen.lost or bool(fit.model.claims) or rival in chosen.better
+        yield text + remedy, denied and serious
 
 
 def richer_text(fit: MixtureFit, units: ModelUnits) -> str:
@@ -192,6 +202,13 @@ def doubts(fit: MixtureFit, lags: int) -> Iterator[str]:
         )
     if sample.distinct_times == 2 and lags == 2:
         yield "two lags cannot determine the anomalous exponent. Give three or more."
+    if fit.blurs_states:
+        yield (
+            "the states exchange several times within the shortest lag, so their rates are lower "
+            "bounds and their coefficients too alike. Use a shorter frame time."
+        )
+    if "switching" in fit.model.terms and sample.distinct_times < 3:
+        yield "under three lags cannot determine the rates of switching. Give more."
     if fit.at_its_widest:
         yield (
             "the fastest steps are as long as the cells or the search for pairs, so their "

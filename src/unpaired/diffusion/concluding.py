@@ -25,6 +25,7 @@ from unpaired.diffusion.mixture.selection import (
     toggled,
     unexplained,
     with_count,
+    with_switching,
 )
 from unpaired.diffusion.mixture.spectrum import spectrum
 from unpaired.diffusion.parts import (
@@ -36,8 +37,9 @@ from unpaired.diffusion.parts import (
     within_movies,
 )
 from unpaired.diffusion.survey import Survey
+from unpaired.inference.agreement import has_failed
 from unpaired.inference.estimates import quantity
-from unpaired.inference.rivals import DECISIVE, spanning
+from unpaired.inference.rivals import spanning
 
 _POOR = 2.5  # times the deviance of the right law
 _CAMERA_MEMORY = 4  # frames, at most
@@ -73,9 +75,9 @@ class MixtureConclusion:
 
 
 def conclude(
-    survey: Survey, units: ModelUnits, count: int | None, seed: int | None
+    survey: Survey, units: ModelUnits, count: int | None, seed: int | None, switching: bool = False
 ) -> MixtureConclusion:
-    """Choose an explanation, with `count` populations if that is given, and check it."""
+    """Choose an explanation, with `count` populations and `switching` if given, and check it."""
     survey, pooled, spoilt = _explain(survey)
     movies = len(survey.pairs)
     if pooled is None:
@@ -85,8 +87,8 @@ def conclude(
         )
     chosen, own = within_movies(survey, pooled)
     counted = chosen.fit.populations
-    if count and count != counted:
-        chosen = Selection(with_count(pooled.fit, count))
+    if count and (switching or count != counted):
+        chosen = Selection((with_switching if switching else with_count)(pooled.fit, count))
         own = each_movie(survey, chosen.fit)
     fit, paired = chosen.fit, [each if is_paired(each) else None for each in own]
 
@@ -103,7 +105,7 @@ def conclude(
         found.quantities["exponent"] = exponent_of(anomalous)
 
     test = check_fit(fit, own_residuals(fit, own))
-    if test.fault and counted > fit.populations:
+    if test.fault and counted > fit.populations and not switching:
         test = test._replace(fault="populations")
     elif test.fault and fit.sample.known.focal_depth:
         freed = toggled(fit, "focus").maximised()
@@ -136,6 +138,7 @@ def conclude(
         value = rivals[0].quantities["coefficient"].value
         found.quantities["coefficient"] = found.quantities["coefficient"]._replace(value=value)
         ties.append((cautions.richer_text(richer, units), False))
+    said.append(cautions.FAILED if has_failed(found.quantities["coefficient"]) else None)
     visible = visibility(fit)
     if visible.doubtful:
         found = with_hidden(found, visible.room)
@@ -183,9 +186,9 @@ def _explain(survey: Survey) -> tuple[Survey, Selection | None, int]:
 
 def _richer(chosen: Selection) -> MixtureFit | None:
     """The best of all explanations, if it differs by a population that is not quite established."""
-    best, fit = next(iter(chosen.better and chosen.rivals), None), chosen.fit
+    best, fit = chosen.favourite, chosen.fit
     if best and best.model.claims == fit.model.claims and best.populations > fit.populations:
-        return best if chosen.deficit > DECISIVE / 2 and not best.at_its_widest else None
+        return None if best.at_its_widest else best
     return None
 
 

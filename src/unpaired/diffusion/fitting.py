@@ -31,7 +31,8 @@ from unpaired.geometry.spaces import Box, require_space
 from unpaired.reading.spots import stated_pixel_size
 from unpaired.reading.table import PointTable, caveats_of
 
-_POPULATIONS = {"auto": None, "gaussian": 1, "anisotropic": 1, "separation": 1, "mixture": 2}
+_POPULATIONS = {"auto": None, "gaussian": 1, "anisotropic": 1, "separation": 1}
+_POPULATIONS |= {"mixture": 2, "switching": 2}
 _REACH = 6.0  # standard deviations of the longest steps, which leaves rings of background
 _FEWEST_NEIGHBOURS = 12  # are searched, so that a faint fast population can still show
 _STAGE = "Fitting all lags"
@@ -68,7 +69,8 @@ def fit_diffusion(
         lags: in frames. By default the first four, and longer ones while particles last.
         space, paired_fraction, edges: as for `fit_displacement`.
         model: "auto" chooses the number of populations. "gaussian" fits one, "mixture" two, and
-            "anisotropic" one with a D for each axis.
+            "anisotropic" one with a D for each axis. "switching" takes it as known that two states,
+            or three `populations`, exchange.
         pixel_size: micrometres for each unit of the coordinates. `space` is then in micrometres.
             By default, any that images state.
         frame_time: seconds for each frame. By default, the file's times, or else 1 frame.
@@ -110,13 +112,13 @@ def fit_diffusion(
         survey = settle(_survey(movies.recording, plan, deviation, axes), more_lags=lags is None)
         report(_STAGE, 0.7)
         units = ModelUnits(survey.window.reach, movies.recording.step_time)
-        conclusion = conclude(survey, units, count, seed)
+        conclusion = conclude(survey, units, count, seed, switching=model == "switching")
         single_lags = SingleLags(
             movies.recording,
             drift.path,
             np.unique(frames.lags).tolist(),
             space,
-            model,
+            model.replace("switching", "mixture"),
             count or 1,
             paired_fraction,
             edges,
@@ -172,6 +174,8 @@ def _check(
         raise InputError(f"model is {model!r}. Use one of {', '.join(_POPULATIONS)}.")
     if populations is not None and populations not in range(1, MOST_POPULATIONS + 1):
         raise InputError(f"populations is {populations!r}. Give 1 to {MOST_POPULATIONS}.")
+    if model == "switching" and populations not in (None, 2, 3):
+        raise InputError(f"populations is {populations!r}, but switching needs 2 or 3.")
     if paired is not None and not (isinstance(paired, Real) and 0 < float(paired) <= 1):
         raise InputError(f"the paired fraction is {paired!r}. Give a share above 0 and up to 1.")
     if edges not in ("auto", "open", "walls"):

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from unpaired._types import Matrix, Vector
+from unpaired._types import Matrix
 from unpaired.diffusion.counting.background import ring_convolution
 from unpaired.diffusion.mixture import model as at
 from unpaired.diffusion.mixture.fit import MixtureFit, started
 from unpaired.diffusion.mixture.model import Explanation
 from unpaired.diffusion.mixture.spectrum import starts
 from unpaired.diffusion.survey import Survey
-from unpaired.inference.rivals import DECISIVE
+from unpaired.inference.misfit import Contrasts, find_misfit
+from unpaired.inference.sandwich import critical, widest_margin
 
 _LONGEST, _LONGEST_IF_SLOW = 20, 100  # usual steps; drift and the like spoil longer lags
 _LAG_RATIO = 1.45  # closer lags hold nearly the same pairs
@@ -46,6 +47,7 @@ def settle(survey: Survey, more_lags: bool = False) -> Survey:
                 sources=np.concatenate([survey.sources, sources], axis=3),
             )
     gone = _GONE / max(rough.parameters[at.DECAY], 1e-12) / length
+    survey = replace(survey, renewed=bool(gone < 1))
     if recording.linked:
         return replace(survey, fleeting=bool(gone < _FURTHEST))
     frames = survey.plan.frames
@@ -59,11 +61,9 @@ def settle(survey: Survey, more_lags: bool = False) -> Survey:
     floor, slowest = rough.parameters[at.FLOOR], rough.variances.min()
     stuck = slowest if slowest < 2 * floor else 0.0
     far = _far_pairs(survey, min(2 * gone, _FURTHEST))
-    excess = _excess(survey, far, stuck)
-    if excess.max(initial=0) > 1:  # particles return after all, as when they blink
-        return survey
-    if excess.min(initial=0) < -1:  # the cell moves, so only its frames show its background
-        return replace(survey, fleeting=True)
+    cause = _unlike_frames(survey, far, stuck)
+    if cause:
+        return replace(survey, fleeting=cause == "the cell moves")
     return replace(survey, fleeting=True, far=far, stuck=stuck)
 
 
@@ -109,14 +109,23 @@ def _far_pairs(survey: Survey, share: float) -> Matrix:
     return survey.count((before, after, 0 * after))[0][..., 0, :]
 
 
-def _excess(survey: Survey, far: Matrix, stuck: float) -> Vector:
-    """Up to each ring, the far pairs less those within frames, over a difference that would matter.
+def _unlike_frames(survey: Survey, far: Matrix, stuck: float) -> str | None:
+    """Why the far pairs lie at other distances than those within frames, if they do.
 
-    The hole is left out, and so are the steps of stuck particles.
+    The contrasts are the pairs up to each ring. The hole is left out with its rim, which chains of
+    merged spots empty too. So are the steps of stuck particles.
     """
-    used = ~survey.in_hole & (survey.rings.radii**2 > 25 * stuck)
-    if not used.any():
-        return np.zeros(0)
-    near, apart = (np.cumsum(each.sum(axis=(0, 1, 2))[used]) for each in (survey.within, far))
-    apart *= near[-1] / max(apart[-1], 1)
-    return (apart - near) / (2 * DECISIVE * np.sqrt(2 * apart + 2) + _ALIKE * near)
+    radii = survey.rings.radii
+    used = radii > max(2 * radii[survey.in_hole].max(initial=0), 5 * np.sqrt(stuck))
+    if used.sum() < 2:
+        return None
+    near, apart = (np.cumsum(each[..., used], axis=-1) for each in (survey.within, far))
+    totals = [each[..., -1:].sum(axis=2, keepdims=True) for each in (near, apart)]
+    apart *= totals[0] / np.maximum(totals[1], 1)  # each period has its own density
+    excess, sums = (apart - near) * (totals[1] > 0), near.sum(axis=(0, 1, 2))
+    errors = widest_margin(excess, near[..., -1] + 1e-9) / critical(np.inf)
+    least, variances = _ALIKE * sums, np.maximum(errors**2, 2 * sums + 2)
+    excess = excess.reshape(-1, used.sum()).T
+    causes = {"particles return": excess, "the cell moves": -excess}
+    suspects = [Contrasts(cause, rows, least, variances, False) for cause, rows in causes.items()]
+    return find_misfit(suspects, max(np.count_nonzero(near[..., -1]), 2)).cause

@@ -67,6 +67,7 @@ class Survey:
         within: the pairs within frames, and `everyone` the sources behind those.
         convolution: by span, how the pairs within frames show at that lag.
         fleeting: whether particles last for a small part of the movie only.
+        renewed: whether all of them are replaced within it.
         far: pairs that are too far apart in time to be one particle, unless it never bleaches.
         stuck: the variance of the steps of such a particle, or 0.
         weights: by movie and period, how much its pairs count, if not all alike.
@@ -83,6 +84,7 @@ class Survey:
     everyone: Matrix
     convolution: Matrix | None = None
     fleeting: bool = False
+    renewed: bool = False
     far: Matrix | None = None
     stuck: float = 0.0
     weights: Matrix | None = None
@@ -208,7 +210,9 @@ class Survey:
         kinds = ["walls", "open"] if self.plan.edges == "auto" else ["walls"]
         if not (self.plan.enclosed or _is_enclosed(self.recording)):
             kinds.reverse()
-        return kinds + ["outline"] * (self.cell is not None)
+        outline = ["outline"] * (self.cell is not None)
+        # The paths of particles that last could have drawn what looks like cells.
+        return outline + kinds if self.renewed else kinds + outline
 
     def samples(self) -> dict[str, PairCounts]:
         """The counts under each of `edges`."""

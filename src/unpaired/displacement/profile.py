@@ -7,6 +7,7 @@ import pandas as pd
 
 from unpaired._types import Matrix, Vector
 from unpaired.displacement.likelihood import ObservedBatches
+from unpaired.geometry.balls import ball_volumes
 from unpaired.geometry.close_pairs import find_pairs
 from unpaired.inference.estimates import Quantity
 
@@ -32,7 +33,7 @@ def pair_profile(
     weights = 1 / np.maximum(1 - open_axes * np.abs(steps) / scene.field.size, 0.25).prod(axis=1)
     edges = np.linspace(0, reach, 19)
     counts = np.histogram(np.linalg.norm(steps - drift, axis=1), edges, weights=weights)[0]
-    volumes = len(chosen) * np.diff(edges**dimension) * (2, np.pi, 4 * np.pi / 3)[dimension - 1]
+    volumes = len(chosen) * np.diff(ball_volumes(edges, dimension))
     directions = np.random.default_rng(0).normal(size=(200, dimension))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     radii = (edges[1:] + edges[:-1]) / 2

@@ -17,7 +17,8 @@ from unpaired.flow.cautions import cautions
 from unpaired.flow.chart import chart_batches
 from unpaired.flow.coverage import Coverage
 from unpaired.flow.inputs import Input, take_points, units_of
-from unpaired.flow.law.alternatives import spanning
+from unpaired.flow.law.alternatives import reaching
+from unpaired.flow.law.misfit import compare_movies
 from unpaired.flow.law.rounding import ROUNDED
 from unpaired.flow.law.search import estimate_law
 from unpaired.flow.motion import Motion
@@ -82,7 +83,10 @@ def fit_flow(
             movie, given = estimate.movie, given._replace(caveats=(*given.caveats, ROUNDED))
         estimate.polish(progress)
         estimate.link(rng, progress)
-        streams = spanning(estimate.streams(), alternatives)
+        standing = [other for other in alternatives if other.stands]
+        differing = list(filter(None, [compare_movies(estimate)]))
+        distances = [other.distance for other in standing] + [each.distance for each in differing]
+        streams = reaching(estimate.streams(), distances)
     motion = Motion(
         chart, streams, frames, flat.lag or 1, estimate.turnover.walls, estimate.persistence
     )
@@ -93,10 +97,10 @@ def fit_flow(
     some = best.take(rng.permutation(len(best.sources))[:_SAMPLE])
     sample = movie.sources[some.sources], some.steps, movie.times[some.sources] + frames[0]
 
-    doubts = [other.warning() for other in alternatives if other.stands]
+    doubts = [other.warning() for other in standing[:1]] + [each.warning() for each in differing]
     total, said = (
         estimate.links.probabilities.sum(),
-        (*given.caveats, *doubts[:1], *cautions(estimate, frames[0])),
+        (*given.caveats, *doubts, *cautions(estimate, frames[0])),
     )
     unmatched = float(1 - total / len(sources)), float(1 - total / len(targets))
     gain = estimate.gain / len(sources)
@@ -116,7 +120,7 @@ def fit_flow(
             bool(estimate.converged),
             estimate.uses_last_steps,
             said,
-            rivals=tuple(other.sentence() for other in alternatives),
+            rivals=tuple(dict.fromkeys(other.sentence() for other in alternatives)),
             appearance=estimate.appearance.describe(given.feature_names)
             if estimate.appearance
             else "",

@@ -12,9 +12,9 @@ from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.batches import Batches, layout_of
 from unpaired.data.runs import offsets_of, owners, ranges
 from unpaired.flow.extent import Extent
+from unpaired.geometry.balls import ball_volumes
 from unpaired.geometry.cells import CellTable, close_pairs
 
-BALL = (2.0, np.pi, 4 * np.pi / 3)  # the volume of a unit ball, by dimension
 _STRIPS = 64  # across the field: points that are near in space are then near in the cache
 _SPACING_POINTS = 2000
 
@@ -227,4 +227,6 @@ def spacing_of(batches: Batches, size: Vector) -> float:
     median = float(np.median(np.concatenate(spacings))) if spacings else 0.0
     if median == 0:
         return float((size.prod() / sizes.mean()) ** (1 / dimension))
-    return median * (BALL[dimension - 1] / 2.674) ** (1 / dimension)  # the median of Gamma(3)
+    return median * (ball_volumes(1.0, dimension) / 2.674) ** (
+        1 / dimension
+    )  # the median of Gamma(3)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
-from unpaired._types import Matrix, Vector
+from unpaired._types import Indices, Matrix, Vector
 
 LEVEL = 0.05
 """Intervals hold 95%, and tests reject at 5%."""
@@ -45,6 +45,16 @@ def influences(
     scales = np.sqrt(np.abs(information.diagonal())) + 1e-100
     inverse = np.linalg.pinv(information / np.outer(scales, scales), 1e-13, hermitian=True)
     return rows / scales @ inverse / scales, count
+
+
+def design_effect(scores: Matrix, labels: Indices) -> float:
+    """The sandwich's variance over that of independent points, for a row of `scores` from each.
+
+    `labels` name their patches. These must be so many that the sums need no centring.
+    """
+    patches = np.unique(labels, return_inverse=True)[1]
+    together = sum(np.square(np.bincount(patches, column)).sum() for column in scores.T)
+    return float(together / (np.square(scores).sum() + 1e-300))
 
 
 def slopes_of(function: Callable[[Vector], Any], at: Vector, nudges: Vector | float) -> Matrix:

@@ -118,7 +118,8 @@ def fit(
         sides = fitted.recipe.sides(batches) if widths is None else sides
         model, record = _conclude(fitted, shards, sides, reason)
         if widths is None and record.curve and record.found_structure:  # a given ε asks for blur
-            model = _unblurred(model, fitted, shards, budget)
+            model, changes = _unblurred(model, fitted, shards, budget)
+            fitted = fitted._replace(notes=[*fitted.notes, *changes])
     progress("Fitting", 1.0)
 
     notes = [*fitted.notes, *few_visits(model, SINGLE_VISITS)]
@@ -161,17 +162,20 @@ def _conclude(
     )
 
 
-def _unblurred(model: Model, fitted: Fitted, shards: Shards, memory: float | None) -> Model:
-    """The model with measured values, unless its motion is too sharp to mix without the blur.
+def _unblurred(
+    model: Model, fitted: Fitted, shards: Shards, memory: float | None
+) -> tuple[Model, list[str]]:
+    """The model with measured values, and any warning that they change along the data.
 
-    A flow without noise has every singular value at 1, and only the kernels tell its sets apart.
+    A motion may be too sharp to mix without the blur, and is then left as it is: a flow without
+    noise has every singular value at 1, and only the kernels tell its sets apart.
     """
     if not has_pairs(fitted.recipe, shards.batches):
-        return model
+        return model, []
     singular = singular_spectrum(model, MODES)
     if fitted.finest and singular.values[-1] > _UNMIXED:
-        return model
+        return model, []
     if fitted.recipe.stages[-1].linked or not isinstance(shards, LocalShards):
         shards = LocalShards(shards.batches, memory, fitted.local and fitted.local.links)
-    moduli, measurement = measure(model, fitted.recipe, shards, singular)
-    return replace(model, moduli=moduli, measurement=measurement)
+    moduli, measurement, changes = measure(model, fitted.recipe, shards, singular)
+    return replace(model, moduli=moduli, measurement=measurement), changes

@@ -85,9 +85,9 @@ def test_a_state_seen_only_in_the_held_out_batches_is_kept():
     assert op.pull_back(lambda y: y, [30])[0, 0] == pytest.approx(30, abs=1)
 
 
-def test_crowded_tracers_start_from_the_local_law():
-    eddies = up.systems.Eddies(1.0)
-    table = eddies.movie(8)
+@pytest.mark.parametrize(("step", "frames"), [(1.0, 8), (2.0, 20)])
+def test_crowded_tracers_start_from_the_local_law_and_keep_both_axes(step, frames):
+    table = up.systems.Eddies(step).movie(frames)
     with pytest.warns(up.UnpairedWarning) as caught:
         op = up.fit(up.Batches.from_frames(table))
     assert any("unpaired flow" in str(warning.message) for warning in caught)

@@ -44,6 +44,17 @@ def test_a_rare_well_between_two_others_is_found_and_its_single_visit_named(tmp_
     np.testing.assert_allclose(*(up.bootstrap(o, batches).eigenvalues() for o in (op, again)))
 
 
+def test_a_law_that_changes_halfway_is_named_and_spanned():
+    halves = [
+        wells(np.array([[1 - p, p], [p, 1 - p]]), [0.5, 0.5], CORNERS[:2], 600, 10, seed)
+        for seed, p in enumerate([0.01, 0.06])
+    ]
+    with pytest.warns(up.UnpairedWarning, match="law changes: mode 2"):
+        op = up.fit(batches := movie(np.vstack([path for path, _ in halves])))
+    low, high = up.bootstrap(op, batches).eigenvalues(2)[1]
+    assert 0.8 < low < halves[1][1][0] < halves[0][1][0] < high
+
+
 def test_missed_points_do_not_hide_hops():
     path, truth = wells(THREE, [1 / 3] * 3, CORNERS, 500, 16)
     table = pd.DataFrame(path.reshape(-1, 2), columns=["x", "y"]).assign(

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import expit, gammaln
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.colocalization.clouds import Cloud, ball_volumes, lengths_of
+from unpaired.colocalization.clouds import Cloud, lengths_of
 from unpaired.colocalization.molecules.mixtures import mixture_weights, rival_of
 from unpaired.colocalization.pairs.partners import shell_density
+from unpaired.geometry.balls import ball_volumes
 from unpaired.inference.rivals import compare
 
 _REACH = 7.0
@@ -45,7 +46,7 @@ def wander_of(bursts: Cloud, sizes: Indices) -> float | None:
         return shell_density(steps, lateral, distance, sigmas, 0)
 
     same = shell(0, 0)
-    even = np.full(len(same), 1 / ball_volumes(np.array(_REACH), steps.shape[1]))
+    even = np.full(len(same), 1 / ball_volumes(_REACH, steps.shape[1]))
     rings = [shell(distance, 0) for distance in _SEPARATIONS]
     weights, drifting = mixture_weights(np.array([[same, shell(0, w), even] for w in _WANDERS]))
     both = mixture_weights(np.array([[same, ring, even] for ring in rings]))[1]
@@ -76,7 +77,7 @@ def split_spots(units: Cloud, variances: Vector, labels: Indices) -> Indices:
     dimension, labels = units.points.shape[1], labels.copy()
     firsts = np.unique(labels, return_index=True)[1]
     spots = units.take(firsts)
-    density = 4 / ball_volumes(np.array(spots.radius_holding(5, spots)), dimension)
+    density = 4 / ball_volumes(spots.radius_holding(5, spots), dimension)
     company = np.log(max(len(units) / len(spots) - 1, 0.5))
     points = units.field.wrap(units.points - spots.points[labels])
     rows = np.flatnonzero(np.bincount(labels)[labels] > 1)
@@ -89,9 +90,7 @@ def split_spots(units: Cloud, variances: Vector, labels: Indices) -> Indices:
             10 if round_ == 0 else 0
         ):  # in clusters and filaments, neighbours are closer
             doubles = expit(odds - company + np.log(density)).sum()
-            density = max(
-                density, doubles / len(odds) / ball_volumes(np.array(_UNRESOLVED), dimension)
-            )
+            density = max(density, doubles / len(odds) / ball_volumes(_UNRESOLVED, dimension))
         split = (odds - company + np.log(density) > 0)[spot]
         moved = split & (sides == 1)
         labels[rows[moved]] = labels.max() + 1 + spot[moved]

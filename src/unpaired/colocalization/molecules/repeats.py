@@ -12,9 +12,10 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc, chdtr
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.colocalization.clouds import Channel, Cloud, ball_volumes, lengths_of, possible_pairs
+from unpaired.colocalization.clouds import Channel, Cloud, lengths_of, possible_pairs
 from unpaired.colocalization.molecules.merging import means_by, spots
 from unpaired.colocalization.molecules.neighbours import split_spots
+from unpaired.geometry.balls import ball_volumes
 
 _SOURCES, _STEPS = 3000, 10_000  # these bound the time
 _CELLS, _MOST_A_CELL = 256, 20  # along the field, and the sources from each
@@ -222,7 +223,7 @@ def _gaussian_peak(
         variances = np.array([[1], [9]])
         parts = np.exp(-white[inside] / variances / 2) / (2 * np.pi * variances) ** (dimension / 2)
         parts[1] /= chdtr(dimension, window**2 / 9)
-        even = np.full(parts.shape[1], 1 / ball_volumes(np.array(window), dimension))
+        even = np.full(parts.shape[1], 1 / ball_volumes(window, dimension))
         parts = shares[:, None] * np.vstack([parts, even])
         parts /= parts.sum(axis=0)
         weights = parts[0]

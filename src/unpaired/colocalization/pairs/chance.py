@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import bdtr
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.colocalization.clouds import Cloud, ball_volumes, lengths_of
+from unpaired.colocalization.clouds import Cloud, lengths_of
+from unpaired.geometry.balls import ball_volumes
 
 _CORE_LEVEL = 1e-3  # for each of some twenty radii
 _CORE_DEPTH = 0.6  # a core holds under this share of the pairs expected; a shape may dip less

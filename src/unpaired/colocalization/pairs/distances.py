@@ -11,12 +11,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.colocalization.clouds import ball_volumes, lengths_of
+from unpaired.colocalization.clouds import lengths_of
 from unpaired.colocalization.pairs.evidence import StepWindow
 from unpaired.colocalization.pairs.likelihood import NearPairs, PartnerLikelihood
 from unpaired.colocalization.pairs.neighbourhood import Neighbourhood
 from unpaired.colocalization.pairs.partners import PartnerLaw
 from unpaired.colocalization.pairs.registration import NO_WARP, Registration, can_warp
+from unpaired.geometry.balls import ball_volumes
 from unpaired.geometry.voting import densest_step
 from unpaired.inference.optimiser import maximise
 from unpaired.inference.rivals import DECISIVE, Comparison, Rival, compare, lead
@@ -154,6 +155,8 @@ class LawSearch:
             starts = [self._split(law, count + 1), *self._extended(law)]
             if count == 1:  # one distance may have straddled two, and drawn the offset aside
                 starts.append(self._split(law, 2, recentred=True))
+            if count == 1 and law.registered:  # or turned the channels, if few structures show
+                starts.append(self._split(law._replace(warp=NO_WARP, registered=False), 2, True))
             more = [_of_most_merit([self.fit(start, steps=_SCOUTING) for start in starts])]
             if more[0].scores.sum() < plain.scores.sum():
                 break
@@ -162,6 +165,7 @@ class LawSearch:
                 more.append(self.fit(_at_zero(more[0].fit.law)))
             if _of_most_merit(more).merit <= plain.merit:
                 break
+            more += self._pruned(_of_most_merit(more).fit.law) if count > 1 else []
             plain = _of_most_merit(more)
             if not self._stands_out(plain.fit.law):
                 break
@@ -220,6 +224,12 @@ class LawSearch:
         if not can_warp(self.near.sources.field):
             return []
         return [self.fit(law._replace(warp=NO_WARP, registered=not law.registered))]
+
+    def _pruned(self, law: PartnerLaw) -> list[LawRival]:
+        """Without its rarest distance, which may have stood in for one that was found later."""
+        kept = np.arange(len(law.shares)) != law.shares.argmin()
+        shares = law.shares[kept] / law.shares[kept].sum()
+        return [self.fit(law._replace(distances=law.distances[kept], shares=shares))]
 
     def _with_tail(self, law: PartnerLaw) -> LawRival:
         return self.fit(law._replace(tail=0.1, errors=0.85 * law.errors))

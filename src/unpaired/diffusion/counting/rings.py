@@ -11,13 +11,13 @@ import numpy as np
 from scipy.special import gammainc, ndtr
 
 from unpaired._types import Indices, Matrix, Vector
+from unpaired.geometry.balls import ball_volumes
 from unpaired.geometry.grids import rounded_normal
 
 _LOG_STEP = 0.15  # cubic interpolation is then good to 1e-5
 VARIANCES = np.exp(np.arange(-200, 30) * _LOG_STEP)
 """The variances on one axis for which chances are tabulated."""
 
-_BALLS = (1.0, 2.0, np.pi, 4 * np.pi / 3)
 _EXACT_PITCHES = 12  # further out, a Gaussian is flat across a cell of the grid
 _MOST_NODES = 300_000
 _FINE = 6  # an axis whose grid is this much finer than another's counts as continuous
@@ -64,7 +64,7 @@ class Rings:
             squares, (weights,) = self._nodes(radius, lambda _, nodes: np.ones((1, len(nodes))))
             free = len(self.pitch) - len(pitch)
             rest = np.maximum(ends[:, None] - squares, 0)
-            within = _BALLS[free] * (rest ** (free / 2) * (rest > 0)) @ weights
+            within = (ball_volumes(np.sqrt(rest), free) * (rest > 0)) @ weights
             volumes[: len(ends) - 1] = np.diff(within) * pitch.prod()
         return np.maximum(volumes, 0)
 
@@ -104,7 +104,7 @@ class Rings:
 
     @property
     def _plain_volumes(self) -> Vector:
-        return _BALLS[len(self.pitch)] * np.diff(self.edges ** (len(self.pitch) / 2))
+        return np.diff(ball_volumes(np.sqrt(self.edges), len(self.pitch)))
 
     @property
     def grid_overlap(self) -> Vector:

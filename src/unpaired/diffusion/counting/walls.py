@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import ndtr
 
-from unpaired._types import Matrix, Vector
+from unpaired._types import Indices, Matrix, Vector
 from unpaired.diffusion.counting.rings import VARIANCES, Rings, box_overlap, directions
 
 _FELT = 1e-3  # of the narrowest side; shorter steps lose under 0.1% of their variance to walls
@@ -22,6 +22,7 @@ _LIKENESS = 0.04  # how closely a box can match the pairs in a real cell
 _CONTRAST = 0.3  # the share of close pairs that cells must explain, to be worth trying as walls
 _PIXELS = 6  # across a cell
 _MOST_PIXELS = 4e6
+_POINTS_A_CELL, _MOST_STRETCHES = 600, 8  # enough in each stretch of a movie to fill its cells
 _INSIDE = 0.8  # of the points; puncta leave more of them outside, since others move between them
 
 
@@ -91,24 +92,36 @@ def measured_sides(movies: list[Matrix], rough: Vector) -> Vector | None:
     Neighbouring cells confuse the `rough` sides that pairs give. Here each patch of high density
     is a cell, and stands as the box of the same second moments.
     """
-    pixel, found, outside = rough[0] / _PIXELS, [], []
+    found = []
     for points in movies[:: len(movies) // 12 + 1]:
-        places = ((points - points.min(axis=0)) / pixel).astype(np.int64)
-        if (shape := places.max(axis=0) + 1).prod() > _MOST_PIXELS:
+        if (np.ptp(points, axis=0) / rough[0] * _PIXELS).prod() > _MOST_PIXELS:
             return rough
-        counts = np.bincount(places @ [shape[1], 1], minlength=shape.prod()).reshape(shape)
-        density = ndimage.gaussian_filter(counts.astype(float), 1.0)
-        dense = density > np.median(density[tuple(places.T)]) / 6
-        cell = ndimage.label(dense)[0][tuple(places.T)]
-        sizes = np.bincount(cell) + 1e-9
-        x, y = (along - (np.bincount(cell, along) / sizes)[cell] for along in points.T)
-        moments = np.array(
-            [np.bincount(cell, each) / sizes for each in (x * x, x * y, x * y, y * y)]
-        )
-        sides = np.sqrt(12 * np.abs(np.linalg.eigvalsh(moments.T.reshape(-1, 2, 2))))
-        found.append(sides[cell[cell > 0]])
-        outside.append((cell == 0) | (sides[cell, 0] < rough[0] / 2))
-    if np.concatenate(outside).mean() > 1 - _INSIDE:
+        # A drift that is too slow to show in steps still smears cells, but less in a short stretch.
+        cells = _cell_of(points, rough[0]).max()
+        stretches = min(len(points) // (_POINTS_A_CELL * cells + 1), _MOST_STRETCHES)
+        found += [_sides_of(part, rough[0]) for part in np.array_split(points, max(stretches, 1))]
+    sides = np.concatenate(found)
+    if np.mean(sides[:, 0] >= rough[0] / 2) < _INSIDE:
         return None
-    measured = np.median(np.concatenate(found), axis=0)
+    measured = np.median(sides[sides[:, 0] > 0], axis=0)
     return measured if measured[0] < 1.5 * rough[0] else None
+
+
+def _cell_of(points: Matrix, width: float) -> Indices:
+    """For each point, the patch of high density that it lies in, or 0."""
+    places = ((points - points.min(axis=0)) / width * _PIXELS).astype(np.int64)
+    shape = places.max(axis=0) + 1
+    counts = np.bincount(places @ [shape[1], 1], minlength=shape.prod()).reshape(shape)
+    density = ndimage.gaussian_filter(counts.astype(float), 1.0)
+    dense = density > np.median(density[tuple(places.T)]) / 6
+    return ndimage.label(dense)[0][tuple(places.T)]
+
+
+def _sides_of(points: Matrix, width: float) -> Matrix:
+    """For each point, the width and length of its cell, or 0."""
+    cell = _cell_of(points, width)
+    sizes = np.bincount(cell) + 1e-9
+    x, y = (along - (np.bincount(cell, along) / sizes)[cell] for along in points.T)
+    moments = np.array([np.bincount(cell, each) / sizes for each in (x * x, x * y, x * y, y * y)])
+    sides = np.sqrt(12 * np.abs(np.linalg.eigvalsh(moments.T.reshape(-1, 2, 2))))
+    return sides[cell] * (cell > 0)[:, None]

@@ -60,6 +60,11 @@ class Selection(NamedTuple):
         """Whether `fit` is reported only because no one claim beats all the others."""
         return self.deficit > DECISIVE
 
+    @property
+    def favourite(self) -> MixtureFit | None:
+        """The best of all explanations, if it leads `fit` by over one standard error."""
+        return self.rivals[0] if self.better and self.deficit > DECISIVE / 2 else None
+
 
 def is_paired(fit: MixtureFit) -> bool:
     """Whether the fitted excess of pairs over chance is clear, as the rule asks of a parameter."""
@@ -128,9 +133,10 @@ def choose(
         return None
     search = _Search(samples, peaks, first)
     ladders = [search.add_populations(first, count)]
-    if "outline" in samples:  # it changes every coefficient, so it needs a start of its own
-        inside = started(samples["outline"], model._replace(edges="outline"), first.parameters)
-        ladders.append(search.add_populations(inside.maximised(), count))
+    if "outline" in samples:  # it changes every coefficient, so with and without it start apart
+        other = list(samples)[1] if edges == "outline" else "outline"
+        second = started(samples[other], model._replace(edges=other), first.parameters)
+        ladders.append(search.add_populations(second.maximised(), count))
     ladder = max(ladders, key=lambda each: search.merit(each[-1]))
     if count:
         return Selection(ladder[-1])
@@ -162,6 +168,13 @@ def with_count(fit: MixtureFit, count: int) -> MixtureFit:
     return fit
 
 
+def with_switching(fit: MixtureFit, count: int) -> MixtureFit:
+    """The same account of the instrument, with this many states that exchange."""
+    if "switching" in fit.model.terms and fit.populations == count:
+        return fit
+    return toggled(with_count(fit, count), "switching").maximised()
+
+
 def toggled(fit: MixtureFit, term: str) -> MixtureFit:
     """A start with a term that the fit lacks, or without one that it has."""
     model, start = fit.model.toggled(term), fit.parameters.copy()
@@ -179,8 +192,6 @@ class _Search:
         self.samples, self.peaks, self.fits = samples, peaks, {first.model: first}
         self.scale, self.edges = dispersion(first), first.model.edges
         self.tried: set[tuple[MixtureFit, Explanation]] = set()
-        if "outline" in samples and first.sample.fleeting:  # or else paths may have drawn it
-            self.edges = "outline"
 
     def add_populations(self, fit: MixtureFit, count: int | None) -> list[MixtureFit]:
         """The best free populations of each number, up to the last that wins."""

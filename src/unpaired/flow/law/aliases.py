@@ -10,9 +10,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.flow.movie import BALL, Links, Movie
+from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.forecast import Forecast
 from unpaired.flow.pairing.votes import VOTE_REACH
+from unpaired.geometry.balls import ball_volumes
 
 _VOTERS, _LEAST_VOTERS = 200, 20
 _PILE = 0.3  # of the voters: a long step takes the others out of view
@@ -66,5 +67,5 @@ def _piles(movie: Movie, forecast: Forecast, rows: Indices) -> tuple[Matrix, Vec
     )
     offsets = misses[tree.query(offsets, count)[1]].mean(axis=1)
     radii = tree.query(offsets, [count])[0][:, 0]
-    dense = _ORDERED * BALL[dimension - 1] * (radii / spacing) ** dimension < _PILE
+    dense = _ORDERED * ball_volumes(radii / spacing, dimension) < _PILE
     return offsets[dense], radii[dense] + 1e-6 * spacing

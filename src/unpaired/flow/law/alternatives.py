@@ -62,9 +62,9 @@ class Alternative(NamedTuple):
         return f"({', '.join(f'{value + 0.0:g}' for value in self.step.round(min(digits, 15)))})"
 
 
-def spanning(streams: Sequence[Stream], alternatives: Sequence[Alternative]) -> tuple[Stream, ...]:
-    """The streams, with 95% intervals that reach every alternative that stands."""
-    furthest = max((other.distance for other in alternatives if other.stands), default=0.0)
+def reaching(streams: Sequence[Stream], distances: Sequence[float]) -> tuple[Stream, ...]:
+    """The streams, with 95% intervals that reach other mean steps at these distances."""
+    furthest = max(distances, default=0.0)
     widened = []
     for stream in streams:
         narrowest = np.linalg.svd(stream.whitening, compute_uv=False)[0]

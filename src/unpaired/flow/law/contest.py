@@ -16,7 +16,7 @@ _MOST_PERIODS = 4  # and few in time, so that one frame can
 
 
 class Contest:
-    """Scores laws on the patches of one movie."""
+    """Scores laws on the patches of one movie. `patches` are those of its sources."""
 
     def __init__(self, movie: Movie):
         wanted = int(np.clip(len(movie.sources) / _POINTS_A_PATCH, *_PATCHES))
@@ -29,7 +29,8 @@ class Contest:
             patches.label(movie.sources, frames),
             patches.label(movie.targets, movie.frames[movie.target_batches]),
         )
-        self.sizes = np.bincount(self._labels[0], minlength=self._count).astype(np.float64)
+        self.patches = self._labels[0]
+        self.sizes = np.bincount(self.patches, minlength=self._count).astype(np.float64)
 
     def totals(self, of_sources: Vector, of_targets: Vector | None = None) -> Vector:
         """The sum in each patch."""

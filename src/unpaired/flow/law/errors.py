@@ -19,6 +19,7 @@ from unpaired.flow.law.stream import ORDERS, Stream, StreamFit
 from unpaired.flow.movie import Links, Movie
 from unpaired.geometry.grids import cell_keys
 from unpaired.inference.patches import totals_by
+from unpaired.inference.sandwich import design_effect
 
 # The part of a spline's posterior variance that is bias, in a field as rough as its prior.
 # Errors may cancel along a track, but that part does not.
@@ -59,12 +60,12 @@ def with_honest_errors(
     rows = np.flatnonzero(weights)
     scores = np.column_stack([np.bincount(links.sources, parts * e)[rows] for e in errors.T])
     points, times, particles = movie.sources.take(rows, axis=0), movie.times[rows], particles[rows]
-    alone = (scores**2).sum() + 1e-300
+    alone = (scores**2).sum()
     # Ambiguous links and heavy tails leave less information than the weights claim.
     information = np.clip(alone / (movie.dimension * weights.sum()), _LEAST_INFORMATION, 1)
 
     def factor(patches: Indices, bias: float = _BIAS) -> float:
-        noise = _summed_squares(scores, patches) / alone / information / overlap
+        noise = design_effect(scores, patches) / information / overlap
         return max(noise, bias + (1 - _BIAS) * noise)
 
     layers, some = [], slice(None, None, len(rows) // _SAMPLE + 1)
@@ -89,7 +90,7 @@ def with_honest_errors(
     variance = stream.mean.constant_variance * factor(particles)
     mean = SplineField(stream.mean.constant, variance, tuple(layers))
     # A particle mostly keeps its stream, so its steps count as one towards the shares.
-    repeats = _summed_squares(weights[rows, None], particles) / float(weights @ weights)
+    repeats = design_effect(weights[rows, None], particles)
     shares = [
         replace(s, log_variances=s.log_variances + np.log(repeats)) for s in stream.share.layers
     ]
@@ -156,8 +157,3 @@ def _products(values: Matrix, cells: Indices, parts: Indices) -> Matrix:
     squares = np.mean([np.bincount(groups, axis) ** 2 for axis in values.T], axis=0)
     sums = np.array([squares, np.bincount(groups) ** 2])
     return totals_by(keys // (len(cells) + 1), sums, cells.max() + 1)
-
-
-def _summed_squares(scores: Matrix, labels: Indices) -> float:
-    groups = np.unique(labels, return_inverse=True)[1]
-    return float(sum((np.bincount(groups, column) ** 2).sum() for column in scores.T))

@@ -9,7 +9,8 @@ import numpy as np
 
 from unpaired._compile import compiled, thread_map
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.flow.movie import BALL, Links, Movie
+from unpaired.flow.movie import Links, Movie
+from unpaired.geometry.balls import ball_volumes
 from unpaired.geometry.cells import CellTable, gather
 
 _NEIGHBOURS = 14
@@ -34,7 +35,7 @@ def pattern_links(movie: Movie, thorough: bool) -> Links | None:
     def search(seeds: Indices, drift: Vector, reach: float, blur: tuple[float, float]) -> Indices:
         def part(some: Indices) -> Indices:
             places, batches = movie.sources[some], movie.source_batches[some]
-            scales = spacing, reach * spacing, blur[0], blur[1], BALL[movie.dimension - 1]
+            scales = spacing, reach * spacing, blur[0], blur[1], ball_volumes(1.0, movie.dimension)
             return _search(before, after, places, batches, drift, *scales)
 
         return np.concatenate(thread_map(part, np.array_split(seeds, len(seeds) // 1000 + 1)))

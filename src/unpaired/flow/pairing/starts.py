@@ -8,11 +8,12 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.flow.movie import BALL, Links, Movie
+from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.patterns import pattern_links
 from unpaired.flow.pairing.tracks import first_of_chain
 from unpaired.flow.pairing.votes import VOTE_REACH, links_by_shift, links_by_window
 from unpaired.flow.pairing.zones import Zones
+from unpaired.geometry.balls import ball_volumes
 
 PATTERNS, PLAIN = "patterns of neighbours", "a plain assignment"
 _OBVIOUS = 0.3  # the share of points with a neighbour in the next frame, beyond chance
@@ -65,7 +66,7 @@ def nearest_links(movie: Movie) -> Start:
     links = movie.around(np.arange(len(movie.sources)), 0.0, 0.8 * spacing)
     squares = np.einsum("ij,ij->i", links.steps, links.steps)
     mutual = _mutual(links, squares)
-    chance = BALL[dimension - 1] * (squares[mutual] / spacing**2) ** (dimension / 2)
+    chance = ball_volumes(np.sqrt(squares[mutual]) / spacing, dimension)
     share = np.count_nonzero(chance < _CHANCE) / min(len(movie.sources), len(movie.targets))
     return Start("nearest points", links.take(mutual).shared(), bool(share > _CHANCE + _OBVIOUS))
 

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from unpaired._types import Indices, Matrix
-from unpaired.flow.movie import BALL, Links, Movie
+from unpaired.flow.movie import Links, Movie
 from unpaired.flow.pairing.forecast import Forecast
 from unpaired.flow.pairing.zones import Zones
+from unpaired.geometry.balls import ball_volumes
 from unpaired.geometry.grids import grid_cells
 from unpaired.geometry.voting import vote_for_shifts
 
@@ -68,7 +69,7 @@ def stuck_links(movie: Movie, forecasts: Sequence[Forecast]) -> Links | None:
 
 def _voters(movie: Movie, rows: Indices, votes: int, least: int = 1) -> Indices:
     """Some of these sources, which cast about so many votes."""
-    ball = BALL[movie.dimension - 1] * VOTE_REACH[movie.dimension - 1] ** movie.dimension
+    ball = ball_volumes(VOTE_REACH[movie.dimension - 1], movie.dimension)
     count = max(int(votes / min(ball, len(movie.targets) / len(movie.frames))), least)
     return np.sort(np.random.default_rng(0).permutation(rows)[:count])
 

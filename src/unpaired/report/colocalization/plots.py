@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from unpaired.colocalization.clouds import ball_volumes
 from unpaired.colocalization.result import Colocalization, view_of
 from unpaired.displacement.law import profile_of
+from unpaired.geometry.balls import ball_volumes
 from unpaired.geometry.spaces import Euclidean
 from unpaired.report.canvas import Canvas, thinned
 from unpaired.report.style import BLUE, GREY, INK, ORANGE, axes_or_new, axis_label

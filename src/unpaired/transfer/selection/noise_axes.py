@@ -2,7 +2,8 @@
 
 For a threshold on one axis, let A be a batch's excess of sources below it, and B the same for its
 targets and any threshold. If the axis is noise, Σ A B / √(Σ A² B²) over the batches is a normal
-deviate, whatever the pairing. An axis is taken for noise if no such deviate is significant.
+deviate, whatever the pairing. An axis is taken for noise if no such deviate is significant, and
+if the batches are enough to rule out a strong correlation of A with B.
 """
 
 from collections.abc import Sequence
@@ -13,10 +14,12 @@ from scipy.special import ndtr
 from unpaired._types import Matrix, Vector
 from unpaired.data.runs import owners
 from unpaired.geometry.spaces import Space, Stretched, is_flat, scales_of, unstretched
+from unpaired.inference.rivals import DECISIVE
 from unpaired.inference.sandwich import LEVEL
 from unpaired.transfer.engine.anchoring import Side
 
 _FEWEST = 16  # points beyond the outermost threshold; fewer could never be significant
+_STRONG = 0.7  # a correlation at which an axis foretells half of a variance
 _MUTED = 1e-3  # a scale of 0 would leave no ε for that axis to be quoted in
 
 Masks = tuple[Vector, Vector]
@@ -31,7 +34,10 @@ def noise_axes(sides: Sequence[Side]) -> Masks | None:
     before, after = (np.hstack(_excesses(side, quartiles)) for side in sides)
     across = np.abs(before.T @ after) / np.sqrt((before**2).T @ after**2 + 1e-300)
     across = across.reshape(dimensions[0], 3, dimensions[1], 3).max(axis=(1, 3))
-    masks = [_is_noise(across.max(axis=1 - k), 18 * dimensions[1 - k]) for k in (0, 1)]
+    masks = [
+        _is_noise(own, 18 * others) & ((own + DECISIVE) / np.sqrt(len(before)) < _STRONG)
+        for own, others in zip([across.max(1), across.max(0)], dimensions[::-1], strict=True)
+    ]
     if sides[0].shares_space_with(sides[1]):
         # A rare state shows only as staying in a tail of its own axis.
         count = len(sides[0].points)

@@ -195,7 +195,7 @@ def _measured_margins(operator: TransferOperator, batches: Batches, memory: floa
                     "the fit's local flow is not in these batches. Pass those of the fit."
                 )
             links = local.links
-        moduli, measurement = measure(model, recipe, LocalShards(batches, memory, links))
+        moduli, measurement, _ = measure(model, recipe, LocalShards(batches, memory, links))
     return np.array(
         [
             ends[:, measured_order(own)]

@@ -17,9 +17,7 @@ from unpaired.inference.misfit import Contrasts, find_misfit
 from unpaired.inference.rivals import DECISIVE
 from unpaired.inference.sandwich import critical
 from unpaired.transfer.engine.shard_sums import add
-from unpaired.transfer.operator.spectrum import (
-    MODES,
-)
+from unpaired.transfer.operator.spectrum import MODES
 from unpaired.transfer.validation.fluctuations import BatchSums, ModeValue, mixing, mode_value
 from unpaired.transfer.validation.galerkin import Modes, Moments
 from unpaired.transfer.validation.slow_basis import BasisValues, SlowBasis, slow_basis
@@ -51,6 +49,7 @@ class ModeValues(NamedTuple):
 
     values: Quantity
     carriers: Vector  # the number of points that each mode rests on
+    halves: Matrix  # the same `values` in the first and in the second half of the batches
 
 
 def correlation_interval(values: Vector, margins: Vector) -> Quantity:
@@ -107,7 +106,7 @@ class Projection:
 
     def unmixed(self, modes: Modes) -> Modes:
         """Real modes, turned to those that the batch totals show. Doubtful pairs mix them."""
-        values, _, _, trust = np.array(self._measured(modes)).T
+        values, _, _, trust = np.array(self._measured(modes, self._all_sums(modes))).T
         weights = np.sqrt(np.abs(trust)) * (modes.values > _SLOW)
         if np.sum(weights > _SLOW) < 2:
             return modes
@@ -131,18 +130,36 @@ class Projection:
 
     def values(self, modes: Modes) -> ModeValues:
         """The modulus of each of the modes, with its interval."""
-        (values, errors, carriers, _), pairs = np.array(self._measured(modes)).T, self.moments.pairs
+        sums, pairs = self._all_sums(modes), self.moments.pairs
+        values, errors, carriers, _ = np.array(self._measured(modes, sums)).T
         # As in an adjusted R², each fitted coefficient takes its share of the residuals.
         unexplained = (1 - values**2) * pairs / max(pairs - modes.freedom, 1)
         values = np.sqrt(np.maximum(1 - unexplained, values**2 / 4))
         factors = [critical(len(_block_starts(self._batches, abs(own)))) for own in modes.values]
-        return ModeValues(correlation_interval(values, factors * errors), carriers)
+        intervals = correlation_interval(values, factors * errors)
+        return ModeValues(intervals, carriers, self._halves(modes, sums))
 
-    def _measured(self, modes: Modes) -> list[ModeValue]:
+    def _all_sums(self, modes: Modes) -> Matrix:
+        """By mode, field of `BatchSums` and batch."""
         sums = np.concatenate(thread_map(partial(self._sums, modes), self._parts), axis=1)
+        return np.moveaxis(sums, 2, 0)
+
+    def _measured(self, modes: Modes, sums: Matrix) -> list[ModeValue]:
         starts = (_block_starts(self._batches, abs(value)) for value in modes.values)
-        each = zip(np.moveaxis(sums, 2, 0), self._blurred, starts, strict=True)
+        each = zip(sums, self._blurred, starts, strict=True)
         return [mode_value(BatchSums(*own), modes.weights, law, at) for own, law, at in each]
+
+    def _halves(self, modes: Modes, sums: Matrix) -> Matrix:
+        """By half of the blocks, by field of `Quantity` and by mode: the value of that function."""
+        found = np.zeros((2, 3, len(sums)))
+        for k, (own, law) in enumerate(zip(sums, self._blurred, strict=True)):
+            starts = _block_starts(self._batches, abs(modes.values[k]))
+            cut = starts[middle := len(starts) // 2]
+            halves = (own[:, :cut], starts[:middle]), (own[:, cut:], starts[middle:] - cut)
+            for half, (part, at) in enumerate(halves if middle > 1 else ()):
+                value, error, *_ = mode_value(BatchSums(*part), modes.weights, law, at)
+                found[half, :, k] = correlation_interval(np.array(value), critical(len(at)) * error)
+        return found
 
     def fluxes(self, modes: Modes) -> Vector:
         """For each f, whether Σ f(x) g(y) − g(x) f(y) is far from 0 for g = 1 or a slow mode."""

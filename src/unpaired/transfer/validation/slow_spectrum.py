@@ -19,7 +19,8 @@ from unpaired._types import Matrix, Vector
 from unpaired.data.batches import Batches
 from unpaired.data.runs import ranges
 from unpaired.geometry.rows import Rows, matrix_products
-from unpaired.inference.estimates import Quantity
+from unpaired.inference.agreement import check_agreement
+from unpaired.inference.estimates import Quantity, quantity
 from unpaired.inference.rivals import spanning
 from unpaired.transfer.engine.em import query_of
 from unpaired.transfer.engine.recipe import Recipe
@@ -38,6 +39,8 @@ from unpaired.transfer.validation import galerkin
 from unpaired.transfer.validation.projection import ModeValues, Projection, ShardPairs, diagonal
 
 _PRECISION = 2e-3  # of belief propagation
+# Halves differ by enough to matter if their timescales do by a half, and their values by 0.02.
+_SLIGHT, _LEAST_DIFFERENCE = 0.4, 0.02
 _NEGLIGIBLE = 1e-6  # a pair's probability
 
 
@@ -49,8 +52,8 @@ def has_pairs(recipe: Recipe, batches: Batches) -> bool:
 
 def measure(
     model: Model, recipe: Recipe, shards: LocalShards, singular: Spectrum | None = None
-) -> tuple[Matrix, Measurement]:
-    """The moduli of the singular values and, within one space, of the eigenvalues.
+) -> tuple[Matrix, Measurement, list[str]]:
+    """The moduli of the singular values and, within one space, of the eigenvalues; and warnings.
 
     They come in the order of the law's own modes. Its `singular` spectrum may be passed if known.
     """
@@ -77,14 +80,33 @@ def measure(
         fit = Projection(kinds[1], np.abs(own), shards.batches, shared=True, sharp=sharp)
         eigenvalues, reversible[1:] = _eigenvalues(fit, own)
         found.append(eigenvalues)
-    moduli, lows, highs = np.swapaxes([each.values for each in found], 0, 1)
+    spanned, warnings = zip(*map(_over_halves, found), strict=True)
+    moduli, lows, highs = np.swapaxes(spanned, 0, 1)
     margins = np.pad(np.stack([moduli - lows, highs - moduli], axis=1), ((0, 0), (0, 0), (1, 0)))
     pairs = len(shards.batches.sources)
     visits = np.r_[
         pairs, np.clip(np.minimum(found[-1].carriers, pairs) * (1 - moduli[-1]), 1, pairs)
     ]
     moduli = np.pad(moduli, ((0, 0), (1, 0)), constant_values=1)
-    return moduli, Measurement(margins, visits, reversible)
+    return moduli, Measurement(margins, visits, reversible), warnings[-1][:1]
+
+
+def _over_halves(found: ModeValues) -> tuple[Matrix, list[str]]:
+    """The values, with intervals that span the halves of the batches in which they differ."""
+    values, warnings = np.array(found.values), []
+    for rank, k in enumerate(np.argsort(-values[0], kind="stable"), 2):
+        first, second = (quantity(*half[:, k]) for half in found.halves)
+        slight = max(_SLIGHT * (1 - values[0, k]), _LEAST_DIFFERENCE)
+        parts = {"first": first, "second": second}
+        verdict = check_agreement(quantity(*values[:, k]), parts, slight=slight)
+        if verdict.differ and values[0, k] > LASTING:
+            values[:, k] = verdict.widened
+            warnings.append(
+                f"the law changes: mode {rank} has the value {first.text()} in the first half of "
+                f"the batches, but {second.text()} in the second. Its interval spans both. Fit "
+                "those periods, or those movies, apart."
+            )
+    return values, warnings
 
 
 def _eigenvalues(fit: Projection, own: Vector) -> tuple[ModeValues, Vector]:
@@ -97,7 +119,9 @@ def _eigenvalues(fit: Projection, own: Vector) -> tuple[ModeValues, Vector]:
     rival = np.argsort(-general.values.value)[np.argsort(np.argsort(-balanced.values.value))]
     spanned = spanning(balanced.values, [Quantity(*(part[rival] for part in general.values))])
     values = Quantity(*np.where(flowing, general.values, spanned))
-    return ModeValues(values, np.where(flowing, general.carriers, balanced.carriers)), ~flowing
+    carriers = np.where(flowing, general.carriers, balanced.carriers)
+    halves = np.where(flowing, general.halves, balanced.halves)
+    return ModeValues(values, carriers, halves), ~flowing
 
 
 def _pairs(
