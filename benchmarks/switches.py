@@ -90,9 +90,10 @@ class Wiring(ast.NodeTransformer):
         parts = [node.func.value, *node.args] if method else node.args
         values = [k for k, part in enumerate(parts) if not has_constant(part)]
         named = name.removeprefix("np.") in _CAPS or method
-        wanted = self.function and named and 0 < len(values) < len(parts) and not node.keywords
+        plain = not (node.keywords or any(isinstance(part, ast.Starred) for part in parts))
+        wanted = self.function and named and plain and 0 < len(values) < len(parts)
         self.generic_visit(node)
-        if not wanted or any(isinstance(part, ast.Starred) for part in parts):
+        if not wanted or isinstance(parts[values[0]], ast.Constant):
             return node
         parts = [node.func.value, *node.args] if method else list(node.args)
         value, parts[values[0]] = parts[values[0]], ast.Name("value_")

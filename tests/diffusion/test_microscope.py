@@ -87,11 +87,14 @@ def test_a_sample_that_changes_is_named_and_widens_the_interval():
 
 def test_all_of_halotag_is_reconciled_with_its_sparse_frames_and_its_spectrum(data_dir):
     table = pd.read_csv(data_dir / "spt-halotag-nls" / "points.csv").drop(columns="id")
-    result, warnings = fit_and_warnings(table, frame_time=0.00748, focal_depth=0.7)
-    crowded, sparse = result.agreement.coefficient[:2]
-    assert sparse == pytest.approx(9.5, rel=0.15)
-    assert crowded < result.coefficient < sparse < result.interval("coefficient")[1]
-    assert "in the crowded frames" in warnings[0]
+    result, sparse = (
+        up.fit_diffusion(frames, frame_time=0.00748, focal_depth=0.7)
+        for frames in (table, table.query("frame >= 2000"))
+    )
+    assert sparse.coefficient == pytest.approx(9.5, rel=0.15)
+    for one, other in ((result, sparse), (sparse, result)):
+        low, high = one.interval("coefficient")
+        assert low < other.coefficient < high < 1.5 * low
     mean = result.spectrum.coefficient @ result.spectrum.share
     assert mean == pytest.approx(result.coefficient, rel=0.1)
     assert set(result.populations.kind) == {"free"} and result.switching.empty
@@ -103,7 +106,8 @@ def test_dye_that_is_stuck_to_glass_is_one_population(data_dir):
     assert result.coefficient < result.localization_error**2 / 10
 
 
-@pytest.mark.parametrize("seed", [1, 9, 12, 39])
+# From 14 on: crowded bacteria, puncta that look like cells, few bacteria, and ones that drift.
+@pytest.mark.parametrize("seed", [1, 9, 12, 39, 14, 172, 290, 400])
 def test_scenes_of_the_trial(seed):
     outcome = run("diffusion", seed)
     assert outcome.right and outcome.covered, outcome.detail

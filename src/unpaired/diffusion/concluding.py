@@ -17,7 +17,7 @@ from unpaired.diffusion.estimates import (
 from unpaired.diffusion.limits import Visibility, visibility, with_hidden
 from unpaired.diffusion.mixture.fit import MixtureFit
 from unpaired.diffusion.mixture.misfit import FitTest, check_fit
-from unpaired.diffusion.mixture.model import FLOOR
+from unpaired.diffusion.mixture.model import FLOOR, SPREAD
 from unpaired.diffusion.mixture.selection import (
     Selection,
     choose,
@@ -100,6 +100,10 @@ def conclude(
     found = estimate(fit, units, own) if averaged else found
     rivals = [estimate(rival, units) for rival in chosen.rivals]
     found = found.spanning(rivals)
+    if fit.populations > 1 and fit.sample.distinct_times > 1 and not fit.free[SPREAD]:
+        # No real errors are all alike, and those that are not take steps from the slow populations.
+        uneven = estimate(toggled(fit, "uneven errors").maximised(), units)
+        found = found.spanning([uneven])
     if fit.sample.distinct_times > 2:
         anomalous = fit if "anomalous" in fit.model.terms else toggled(fit, "anomalous").maximised()
         found.quantities["exponent"] = exponent_of(anomalous)

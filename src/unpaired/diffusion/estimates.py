@@ -80,7 +80,7 @@ def molecules_per_spot(fit: MixtureFit, batch: Matrix) -> Vector:
         return np.ones(len(batch))
     moved = fit.model.rates(fit.parameters)[0] / sample.hole.radius**2 * sample.times.max()
     merged = sample.hole.clumped * sample.all_merged.sum() / sample.totals[1].sum() / (1 + moved**2)
-    lit = np.clip(merged / fit.model.shares(batch)[:, 0], 1e-9, _FULLEST)
+    lit = np.clip(merged * batch[:, at.HOLE] / fit.model.shares(batch)[:, 0], 1e-9, _FULLEST)
     return -np.log1p(-lit) / lit
 
 
@@ -149,7 +149,7 @@ def _derived(fit: MixtureFit) -> Matrix:
     """
     model, count = fit.model, fit.populations
 
-    def derived(batch: Matrix) -> Matrix:
+    def derived(batch: Matrix, puncta: bool = True) -> Matrix:
         rates, shares = apparent_rates(fit, batch), model.shares(batch)
         decay = batch[:, at.DECAY]
         if "unequal loss" in model.terms:
@@ -161,13 +161,16 @@ def _derived(fit: MixtureFit) -> Matrix:
         spread = np.exp(np.sqrt(batch[:, [at.SPREAD]].clip(0)) * scores) @ weights
         typical = batch[:, at.FLOOR] / spread  # the geometric mean
         leaving = batch[:, at.UNBINDING] + jumps[:, 0].sum(axis=1)
-        shares[:, 0] *= molecules_per_spot(fit, batch)
+        shares[:, 0] *= molecules_per_spot(fit, batch) if puncta else 1
         shares /= shares.sum(axis=1, keepdims=True)
         shared = (shares * rates).sum(axis=1), typical, decay, leaving
         own = rates, shares, batch[:, at.SIZES][:, :count], jumps.reshape(len(batch), -1)
         return np.column_stack([*shared, *own])
 
     plain, halves = margins(fit, derived)
+    # What puncta hide is known to first order only, so its whole effect counts as error too.
+    hidden = derived(fit.parameters[None]) - derived(fit.parameters[None], puncta=False)
+    halves = halves + np.abs(hidden[0])
     move = derived(shrunk(fit)[None])[0] - plain
     return np.array([plain + move.clip(-0.9 * halves, 0.9 * halves), plain, halves])
 

@@ -22,7 +22,8 @@ _LIKENESS = 0.04  # how closely a box can match the pairs in a real cell
 _CONTRAST = 0.3  # the share of close pairs that cells must explain, to be worth trying as walls
 _PIXELS = 6  # across a cell
 _MOST_PIXELS = 4e6
-_POINTS_A_CELL, _MOST_STRETCHES = 600, 8  # enough in each stretch of a movie to fill its cells
+_STRETCHES = (8, 4, 2, 1)  # of a movie, as many as leave the cells filled
+_FILLED = 400  # points in a cell; fewer may be the paths of a few molecules
 _INSIDE = 0.8  # of the points; puncta leave more of them outside, since others move between them
 
 
@@ -97,9 +98,15 @@ def measured_sides(movies: list[Matrix], rough: Vector) -> Vector | None:
         if (np.ptp(points, axis=0) / rough[0] * _PIXELS).prod() > _MOST_PIXELS:
             return rough
         # A drift that is too slow to show in steps still smears cells, but less in a short stretch.
-        cells = _cell_of(points, rough[0]).max()
-        stretches = min(len(points) // (_POINTS_A_CELL * cells + 1), _MOST_STRETCHES)
-        found += [_sides_of(part, rough[0]) for part in np.array_split(points, max(stretches, 1))]
+        for count in _STRETCHES:
+            parts = [part for part in np.array_split(points, count) if len(part)]
+            cells = [_cell_of(part, rough[0]) for part in parts]
+            sizes = np.concatenate([np.bincount(cell)[cell] * (cell > 0) for cell in cells])
+            if np.median(sizes) > _FILLED:
+                break
+        # Cells hold similar numbers. Between puncta, the patches are paths, and hold far fewer.
+        filled = sizes > np.quantile(sizes, 0.75) / 10
+        found.append(np.concatenate(list(map(_sides_of, parts, cells))) * filled[:, None])
     sides = np.concatenate(found)
     if np.mean(sides[:, 0] >= rough[0] / 2) < _INSIDE:
         return None
@@ -117,11 +124,10 @@ def _cell_of(points: Matrix, width: float) -> Indices:
     return ndimage.label(dense)[0][tuple(places.T)]
 
 
-def _sides_of(points: Matrix, width: float) -> Matrix:
-    """For each point, the width and length of its cell, or 0."""
-    cell = _cell_of(points, width)
+def _sides_of(points: Matrix, cell: Indices) -> Matrix:
+    """For each point, the width and length of its patch."""
     sizes = np.bincount(cell) + 1e-9
     x, y = (along - (np.bincount(cell, along) / sizes)[cell] for along in points.T)
     moments = np.array([np.bincount(cell, each) / sizes for each in (x * x, x * y, x * y, y * y)])
     sides = np.sqrt(12 * np.abs(np.linalg.eigvalsh(moments.T.reshape(-1, 2, 2))))
-    return sides[cell] * (cell > 0)[:, None]
+    return sides[cell]

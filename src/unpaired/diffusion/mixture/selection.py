@@ -262,7 +262,7 @@ class _Search:
 
     def _modest(self, fits: list[MixtureFit]) -> MixtureFit:
         """The one that claims least, and of those the best."""
-        return min(fits, key=lambda fit: (*_boldness(fit.model), -self.merit(fit)))
+        return min(fits, key=lambda fit: (*_boldness(fit), -self.merit(fit)))
 
     def _standing(self, fits: list[MixtureFit]) -> list[MixtureFit]:
         return [rival.fit for rival in self._compare(fits).standing]
@@ -350,8 +350,10 @@ def denies(rival: Explanation, model: Explanation) -> bool:
     return len(rival.kinds) < len(model.kinds) or not set(model.claims) <= set(rival.claims)
 
 
-def _boldness(model: Explanation) -> tuple[int, int, int]:
-    return len(model.claims), len(model.kinds), len(model.terms & _WARNED_OF)
+def _boldness(fit: MixtureFit) -> tuple[int, int, int]:
+    """Most cameras blur, so that is bold only if it goes beyond an exposure that was given."""
+    usual = {"blur"} if fit.sample.known.exposure is None else set()
+    return len(fit.model.claims), fit.populations, len(fit.model.terms & _WARNED_OF - usual)
 
 
 def _may_add(term: str, fit: MixtureFit) -> bool:
