@@ -1,5 +1,6 @@
 """The `unpaired` command. Commands import the library when they run, so that help is instant."""
 
+import gc
 import io
 import sys
 from typing import Annotated
@@ -48,4 +49,10 @@ def main() -> None:
     """Run the command line."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every code page has ε and σ
-    app(prog_name="unpaired")
+    # Imports and compiling make a million objects that stay. Sweeping them again and again, and
+    # once more on the way out, would take a tenth of a run.
+    gc.set_threshold(200_000, 20, 100)
+    try:
+        app(prog_name="unpaired")
+    finally:
+        gc.freeze()

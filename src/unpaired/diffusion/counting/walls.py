@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import ndtr
 
-from unpaired._types import Indices, Matrix, Vector
+from unpaired._types import Matrix, Vector
 from unpaired.diffusion.counting.rings import VARIANCES, Rings, box_overlap, directions
 
 _FELT = 1e-3  # of the narrowest side; shorter steps lose under 0.1% of their variance to walls
@@ -22,7 +22,7 @@ _LIKENESS = 0.04  # how closely a box can match the pairs in a real cell
 _CONTRAST = 0.3  # the share of close pairs that cells must explain, to be worth trying as walls
 _PIXELS = 6  # across a cell
 _MOST_PIXELS = 4e6
-_STRETCHES = (8, 4, 2, 1)  # of a movie, as many as leave the cells filled
+_MOST_STRETCHES = 8  # of a movie
 _FILLED = 400  # points in a cell; fewer may be the paths of a few molecules
 _INSIDE = 0.8  # of the points; puncta leave more of them outside, since others move between them
 
@@ -93,41 +93,35 @@ def measured_sides(movies: list[Matrix], rough: Vector) -> Vector | None:
     Neighbouring cells confuse the `rough` sides that pairs give. Here each patch of high density
     is a cell, and stands as the box of the same second moments.
     """
-    found = []
-    for points in movies[:: len(movies) // 12 + 1]:
-        if (np.ptp(points, axis=0) / rough[0] * _PIXELS).prod() > _MOST_PIXELS:
-            return rough
-        # A drift that is too slow to show in steps still smears cells, but less in a short stretch.
-        for count in _STRETCHES:
-            parts = [part for part in np.array_split(points, count) if len(part)]
-            cells = [_cell_of(part, rough[0]) for part in parts]
-            sizes = np.concatenate([np.bincount(cell)[cell] * (cell > 0) for cell in cells])
-            if np.median(sizes) > _FILLED:
-                break
-        # Cells hold similar numbers. Between puncta, the patches are paths, and hold far fewer.
-        filled = sizes > np.quantile(sizes, 0.75) / 10
-        found.append(np.concatenate(list(map(_sides_of, parts, cells))) * filled[:, None])
-    sides = np.concatenate(found)
-    if np.mean(sides[:, 0] >= rough[0] / 2) < _INSIDE:
+    movies = movies[:: len(movies) // 12 + 1]
+    if max((np.ptp(points, axis=0) / rough[0] * _PIXELS).prod() for points in movies) > _MOST_PIXELS:
+        return rough
+    found = [_patches_of(points, rough[0]) for points in movies]
+    sizes, widths, _ = np.concatenate(found).T
+    # Cells hold similar numbers. Between puncta, the patches are paths, and hold far fewer.
+    if np.mean((sizes > np.quantile(sizes, 0.75) / 10) & (widths > rough[0] / 2)) < _INSIDE:
         return None
-    measured = np.median(sides[sides[:, 0] > 0], axis=0)
+    # A drift that is too slow to show in steps still smears cells, but less in a short stretch.
+    for number, points in enumerate(movies):
+        if (count := min(np.median(found[number][:, 0]) // (2 * _FILLED), _MOST_STRETCHES)) > 1:
+            parts = [_patches_of(part, rough[0]) for part in np.array_split(points, int(count))]
+            if np.median(np.concatenate(parts)[:, 0]) > _FILLED:
+                found[number] = np.concatenate(parts)
+    patches = np.concatenate(found)
+    measured = np.median(patches[patches[:, 0] > 0, 1:], axis=0)
     return measured if measured[0] < 1.5 * rough[0] else None
 
 
-def _cell_of(points: Matrix, width: float) -> Indices:
-    """For each point, the patch of high density that it lies in, or 0."""
+def _patches_of(points: Matrix, width: float) -> Matrix:
+    """For each point, the count, width and length of the dense patch that it lies in, or 0."""
     places = ((points - points.min(axis=0)) / width * _PIXELS).astype(np.int64)
     shape = places.max(axis=0) + 1
     counts = np.bincount(places @ [shape[1], 1], minlength=shape.prod()).reshape(shape)
-    density = ndimage.gaussian_filter(counts.astype(float), 1.0)
+    density = ndimage.gaussian_filter(counts.astype(np.float32), 1.0)
     dense = density > np.median(density[tuple(places.T)]) / 6
-    return ndimage.label(dense)[0][tuple(places.T)]
-
-
-def _sides_of(points: Matrix, cell: Indices) -> Matrix:
-    """For each point, the width and length of its patch."""
+    cell = ndimage.label(dense)[0][tuple(places.T)]
     sizes = np.bincount(cell) + 1e-9
     x, y = (along - (np.bincount(cell, along) / sizes)[cell] for along in points.T)
     moments = np.array([np.bincount(cell, each) / sizes for each in (x * x, x * y, x * y, y * y)])
     sides = np.sqrt(12 * np.abs(np.linalg.eigvalsh(moments.T.reshape(-1, 2, 2))))
-    return sides[cell]
+    return np.c_[sizes, sides][cell] * (cell > 0)[:, None]
