@@ -46,7 +46,7 @@ def is_harmed(case, before, seconds, off):
 
     def attempt():
         resource.setrlimit(resource.RLIMIT_AS, (MOST_MEMORY, MOST_MEMORY))
-        resource.setrlimit(resource.RLIMIT_CPU, (int(2 * seconds + 2),) * 2)
+        resource.setrlimit(resource.RLIMIT_CPU, (int(3 * seconds + 3),) * 2)
         switches.OFF.update(off)
         os._exit(any(old and not new for old, new in zip(before, case(), strict=True)))
 

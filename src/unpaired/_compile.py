@@ -6,8 +6,9 @@ times slower, and its default thread pool is unsafe under joblib threads, Dask a
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar, cast
@@ -22,7 +23,6 @@ _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-_PREFIX = "unpaired-loop"
 _BLAS_LIMIT = threading.Lock()
 _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,  # nothing calls the loops from C
@@ -51,17 +51,54 @@ def inlined(function: _F) -> _F:
 
 
 @cache
-def _executor(process: int) -> ThreadPoolExecutor:
-    """One pool per process id, since threads do not survive a fork."""
-    return ThreadPoolExecutor(THREADS, thread_name_prefix=_PREFIX)
+def _pool(process: int) -> tuple[ThreadPoolExecutor, threading.Semaphore]:
+    """The threads that help a caller, and how many are free. Threads do not survive a fork."""
+    return ThreadPoolExecutor(max(THREADS - 1, 1)), threading.Semaphore(THREADS - 1)
+
+
+@contextmanager
+def reserving(wanted: int) -> Iterator[int]:
+    """Take up to so many of the free cores for a while. Gives their number."""
+    free = _pool(os.getpid())[1]
+    taken = sum(free.acquire(blocking=False) for _ in range(min(wanted, THREADS - 1)))
+    try:
+        yield taken
+    finally:
+        for _ in range(taken):
+            free.release()
 
 
 def thread_map(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
-    """Apply `function` to every item, in order, on the shared threads."""
-    nested = threading.current_thread().name.startswith(_PREFIX)
-    if nested or THREADS == 1 or len(items) < 2:
-        return [function(item) for item in items]
-    return list(_executor(os.getpid()).map(function, items))
+    """Apply `function` to every item, with the help of any threads that are free.
+
+    The caller works too, and waits only for items that a helper has begun: on a virtual machine,
+    waking a thread can take longer than the work.
+    """
+    results: list[Any] = [None] * len(items)
+    waiting = deque(enumerate(items))
+
+    def work() -> None:
+        try:
+            while entry := _next_of(waiting):
+                results[entry[0]] = function(entry[1])
+        finally:
+            waiting.clear()  # after an error, the others stop too
+
+    with reserving(len(items) - 1) as count:
+        helpers = [_pool(os.getpid())[0].submit(work) for _ in range(count)]
+        try:
+            work()
+        finally:
+            begun = wait([helper for helper in helpers if not helper.cancel()]).done
+        for helper in begun:
+            helper.result()
+    return results
+
+
+def _next_of(waiting: deque[_T]) -> _T | None:
+    with suppress(IndexError):
+        return waiting.popleft()
+    return None
 
 
 @contextmanager

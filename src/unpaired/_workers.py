@@ -6,10 +6,8 @@ from concurrent.futures import CancelledError
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
-from joblib import Parallel, delayed
-
 from unpaired._advice import Option, advice
-from unpaired._compile import THREADS
+from unpaired._compile import THREADS, reserving
 from unpaired._errors import InputError
 
 _S = TypeVar("_S")
@@ -35,8 +33,11 @@ def run_jobs(jobs: Sequence[Callable[[], _R]], client: Any = None) -> list[_R]:
     has chosen another backend with `joblib.parallel_config`.
     """
     if require_client(client) is None:
+        from joblib import Parallel, delayed
+
         threads = max(min(THREADS, len(jobs)), 1)
-        return Parallel(n_jobs=threads, prefer="threads")(delayed(job)() for job in jobs)
+        with reserving(threads - 1):  # so the loops within a job stay on its own thread
+            return Parallel(n_jobs=threads, prefer="threads")(delayed(job)() for job in jobs)
     return _gather(client, [client.submit(_Task(job), pure=False) for job in jobs], set())
 
 

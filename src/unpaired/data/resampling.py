@@ -9,6 +9,22 @@ from unpaired._types import Indices
 from unpaired.data.batches import Batches, layout_of
 from unpaired.data.runs import ranges
 
+_STARTS_A_LAG = 5
+_PLENTY, _ENOUGH_BATCHES = 20_000, 40  # points and batches that thinning must leave
+
+
+def without_overlap(batches: Batches) -> tuple[Batches, int]:
+    """Every so many batches, and how many. Those within a fifth of a lag repeat each other."""
+    _, _, frames, groups = layout_of(batches)
+    steps = np.diff(frames)[np.diff(groups) == 0]
+    if not (batches.lag and len(steps)):
+        return batches, 1
+    stride = batches.lag / _STARTS_A_LAG / max(np.median(steps), 1)
+    stride = int(min(stride, len(batches.targets) / _PLENTY, len(batches) / _ENOUGH_BATCHES))
+    return (
+        (batches.take(np.arange(0, len(batches), stride)), stride) if stride > 1 else (batches, 1)
+    )
+
 
 def contiguous_folds(batches: Batches, count: int) -> list[tuple[Indices, Indices]]:
     """Split into up to `count` (training, held-out) pairs of batch indices.

@@ -23,16 +23,11 @@ _LARGE_FRAME = 400  # sources; in such frames the law may also change in time
 
 
 class LocalPairs(NamedTuple):
-    """Probable pairs, by their rows in `batches.sources` and `batches.targets`, in order of source.
-
-    Attributes:
-        gain: the log-likelihood for each source, less that of unrelated points.
-    """
+    """Probable pairs, by their rows among the sources and the targets, in order of source."""
 
     sources: Indices
     targets: Indices
     probabilities: Vector
-    gain: float
     motion: Motion
 
     def mean_steps(self, points: Matrix) -> Matrix:
@@ -60,14 +55,12 @@ def local_pairs(batches: Batches, space: Space) -> LocalPairs | None:
     if found is None:
         return None
     estimate = found[0]
-    links, gain = estimate.links, estimate.gain
-    if len(sample.sources) < count:
-        links, gain, _ = _pair_all(estimate, movie)
+    links = _pair_all(estimate, movie).links if len(sample.sources) < count else estimate.links
     links = links.take(np.argsort(sources[links.sources], kind="stable"))
     sources, targets = sources[links.sources], targets[links.targets]
     streams, frames = tuple(fit.stream for fit in estimate.fits), np.unique(movie.frames)
     motion = Motion(chart, streams, frames, batches.lag or 1, estimate.turnover.walls, 0.0)
-    return LocalPairs(sources, targets, links.probabilities, gain / count, motion)
+    return LocalPairs(sources, targets, links.probabilities, motion)
 
 
 def _pair_all(estimate: LawFit, movie: Movie) -> LinkPosterior:

@@ -1,6 +1,7 @@
 """The fitted law as a function of place and frame."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -51,10 +52,11 @@ class Motion:
 
     def spreads(self, flat: Matrix, frame: float | None) -> Matrix:
         """Each stream's covariance of steps, as (streams, places, d, d)."""
+        some: Any = [frame]
         if frame is None and any(stream.scale.changes for stream in self.streams):
             some = self.frames[:: len(self.frames) // 32 + 1]  # the mean of logs would be too low
-            return np.asarray(sum(self.spreads(flat, frame) for frame in some)) / len(some)
-        return np.array([s.covariance(flat, self._times(flat, frame)) for s in self.streams])
+        times = [self._times(flat, each) for each in some]
+        return np.array([stream.covariance(flat, *times) for stream in self.streams])
 
     def covariance(self, flat: Matrix, frame: float | None, stream: int | None = None) -> Matrix:
         """The covariance of steps about the mean of their frame."""
@@ -76,6 +78,8 @@ class Motion:
 
     def _departures(self, flat: Matrix, frame: float | None, stream: int | None) -> Matrix:
         """The outer square of each stream's mean, less the mean of all."""
+        if len(self.streams) == 1:
+            return np.zeros((1, *flat.shape, flat.shape[1]))
         apart = self.means(flat, frame) - self.step(flat, frame, stream)
         return apart[..., :, None] * apart[..., None, :]
 

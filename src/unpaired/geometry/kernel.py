@@ -26,7 +26,7 @@ _UNSEEN: dict[type, float] = {
     np.float32: 1e-7,
     np.float64: 1e-12,
 }  # cutoffs that no printed digit shows
-_AT_ONCE = 4096  # points
+_AT_ONCE = 8192  # points
 _FEW = 2**19  # entries of dense rows
 _MEMORY = 10
 _MAX_SWEEPS = 1000

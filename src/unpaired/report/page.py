@@ -18,6 +18,7 @@ import json
 import math
 import platform
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -27,14 +28,16 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from unpaired import __version__
 from unpaired._digits import with_digits
 from unpaired.inference.estimates import Quantity
 
 _DPI = 160
-_QUICK_PNG = {"compress_level": 3}  # twice as fast as the default, and little larger
+_QUICK = 3  # a level of compression: twice as fast as the default, and little larger
 _PIXELS_PER_INCH = 96
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "matplotlib")
 
@@ -73,22 +76,26 @@ class Page:
         """Add a paragraph."""
         self._blocks.append({"kind": "paragraph", "text": text})
 
-    def figure(self, figure: Figure, caption: str) -> bytes:
+    def figure(self, figure: Figure, caption: str) -> "Future[bytes]":
         """Embed a figure as a PNG, whose size does not grow with the number of points.
 
-        Returns that PNG, so that it can be saved without drawing it again.
+        It is compressed while the next figure is drawn. Returns it, to be saved as a file too.
         """
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=_DPI, facecolor="white", pil_kwargs=_QUICK_PNG)
+        figure.set_dpi(_DPI)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()  # `savefig` would lay the figure out twice
+        encoder = ThreadPoolExecutor(1)
+        image = encoder.submit(_as_png, np.asarray(canvas.buffer_rgba()))
+        encoder.shutdown(wait=False)
         self._blocks.append(
             {
                 "kind": "figure",
-                "png": base64.b64encode(image.getvalue()).decode(),
+                "image": image,
                 "width": round(figure.get_figwidth() * _PIXELS_PER_INCH),
                 "caption": caption,
             }
         )
-        return image.getvalue()
+        return image
 
     def table(self, table: pd.DataFrame, caption: str = "") -> None:
         """Add a table without its index. Floats show four significant digits."""
@@ -131,7 +138,7 @@ class Page:
             page=self,
             finding=[self.finding] if isinstance(self.finding, str) else self.finding,
             highlights=self._highlights,
-            blocks=self._blocks,
+            blocks=[block | _as_text(block.get("image")) for block in self._blocks],
             settings={name: _shown(value, 10) for name, value in self.settings.items()},
             versions=versions(),
         )
@@ -139,6 +146,16 @@ class Page:
     def write(self, path: Path) -> None:
         """Save the page."""
         path.write_text(self.render(), encoding="utf-8", errors="replace")
+
+
+def _as_png(pixels: np.ndarray) -> bytes:
+    file = io.BytesIO()
+    Image.fromarray(pixels).convert("RGB").save(file, "png", compress_level=_QUICK, dpi=(_DPI,) * 2)
+    return file.getvalue()
+
+
+def _as_text(image: "Future[bytes] | None") -> dict[str, str]:
+    return {"png": base64.b64encode(image.result()).decode()} if image else {}
 
 
 def versions() -> dict[str, str]:

@@ -68,6 +68,7 @@ def axes_or_new(ax: Axes | None, projection: str | None = None) -> Any:
 
 def _dress(ax: Axes) -> Axes:
     ax.set_prop_cycle(color=PALETTE)
+    ax.set_title("", y=1.0)  # or else every drawing measures the axes to place the title
     ax.tick_params(color=GREY, labelcolor=INK, labelsize=9)
     for side, spine in ax.spines.items():
         spine.set(color=GREY, visible=side not in ("top", "right"))

@@ -5,6 +5,7 @@ two targets it counts its own evidence again, and gives the likelier way odds th
 """
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -15,6 +16,7 @@ from unpaired.solvers.matching import Candidates
 
 _WEAK = 3e-3  # a pair this much lighter than its points' best closes no cycle that matters
 _LONGEST = 4  # sources in one move
+_TOGETHER = 500  # sources of small parts that are sampled as one batch
 _TURNS = 8  # of an undecided source, for each of one that is decided
 
 
@@ -35,18 +37,26 @@ def sample_matchings(
     edges = np.ones(len(strong), np.int8), (ends[0][strong], ends[1][strong])
     parts, labels = connected_components(sparse.coo_array(edges, (len(best),) * 2), directed=False)
     cyclic = np.bincount(labels[sources[strong]], minlength=parts) >= np.bincount(labels)
-    active = cyclic[labels[:count]]
-    if not active.any():
+    inner = cyclic[labels[sources]] & (labels[sources] == labels[ends[1]])
+    if not inner.any():
         return beliefs
+    # Each part's pairs are put together, and so stay in the processor's cache while it is sampled.
+    pairs = np.flatnonzero(inner)
+    pairs = pairs[np.argsort(labels[sources[pairs]], kind="stable")]
+    offsets = np.flatnonzero(np.diff(sources[pairs], prepend=-1, append=-1))
+    movers, (numbers, held) = sources[pairs[offsets[:-1]]], pd.factorize(targets[pairs])
+    cuts = np.flatnonzero(np.diff(labels[movers], prepend=-1))
+    cuts = np.r_[cuts[np.diff(cuts // _TOGETHER, prepend=-1) > 0], len(movers)]
     # A source whose best choice outweighs all its others is seldom asked to move.
-    doubts = (1 + np.bincount(sources, odds, count)) / best[:count] - 1
-    turns = (
-        np.ceil(_TURNS * np.clip(np.sqrt(3 * np.abs(doubts)), 1e-9, 1)).astype(np.int64) * active
-    )
-    shares, state = np.zeros(len(odds)), rng.integers(2**63, size=1, dtype=np.uint64)
-    arrays = candidates.source_offsets, candidates.pair_offsets, targets, odds, beliefs, turns
-    _sample(*arrays, np.full(len(candidates.lone_targets), -1), sweeps, state, shares)
-    return np.where(active[sources], (sweeps * shares + beliefs) / (sweeps + 1), beliefs)
+    doubts = ((1 + np.bincount(sources, odds, count)) / best[:count] - 1)[movers]
+    turns = np.ceil(_TURNS * np.clip(np.sqrt(3 * np.abs(doubts)), 1e-9, 1)).astype(np.int64)
+    shares, state = np.zeros(len(pairs)), rng.integers(2**63, size=1, dtype=np.uint64)
+    graph = cuts, offsets, numbers.astype(np.int64), odds[pairs], beliefs[pairs], turns
+    _sample(*graph, np.full(len(held), -1), sweeps, state, shares)
+    shares *= 1 - np.bincount(sources, beliefs * ~inner, count)[sources[pairs]]
+    found = beliefs.copy()
+    found[pairs] = (sweeps * shares + beliefs[pairs]) / (sweeps + 1)
+    return found
 
 
 @inlined
@@ -89,7 +99,7 @@ def _sample(
             for _ in range(turns[i]):
                 movers[tickets] = i
                 tickets += 1
-        for sweep in range(-(sweeps // 8), sweeps if tickets else -sweeps):
+        for sweep in range(-(sweeps // 8), sweeps):
             for _ in range(tickets // _TURNS + 1):
                 i, length, ratio, ended = movers[int(_draw(state) * tickets)], 0, 1.0, False
                 while length < _LONGEST:
@@ -108,7 +118,7 @@ def _sample(
                     ended, again, i = displaced < 0 or displaced == chain[0], False, displaced
                     for k in range(length):
                         again |= chain[k] == i
-                    if ended or again or turns[i] == 0:
+                    if ended or again:
                         break
                 if ended and _draw(state) < ratio:
                     for k in range(length):

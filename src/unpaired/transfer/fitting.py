@@ -10,6 +10,7 @@ from unpaired._errors import InputError, warn
 from unpaired._memory import checked_memory
 from unpaired._progress import ProgressArgument, as_progress
 from unpaired.data.batches import Batches, require_batches, uneven_caveat
+from unpaired.data.resampling import without_overlap
 from unpaired.geometry.spaces import spaces_for
 from unpaired.solvers.emml import check_stopping
 from unpaired.transfer.cautions import herding, small_steps, unconverged
@@ -98,12 +99,15 @@ def fit(
         accelerate=bool(accelerate),
         seed=None if seed is None else int(seed),
     )
+    doubts = [*batches.caveats, *uneven_caveat(batches)]
+    counts, stride = (len(batches), len(batches.sources), len(batches.targets)), 1
+    if recipe.early_stopping:
+        batches, stride = without_overlap(batches)
     sides = recipe.sides(batches)
     for number, side in enumerate(sides):
         side.check(
             None if recipe.early_stopping or widths is None else widths[number], recipe.cutoff
         )
-    doubts = [*batches.caveats, *uneven_caveat(batches)]
     if widths is not None:
         doubts += (sides[0].check_epsilon(widths[0]) + sides[1].check_epsilon(widths[1]))[:1]
     for doubt in doubts:
@@ -117,6 +121,7 @@ def fit(
             fitted = Fitted(outcome, recipe, notes)
         sides = fitted.recipe.sides(batches) if widths is None else sides
         model, record = _conclude(fitted, shards, sides, reason)
+        record = replace(record, counts=counts, stride=stride)
         if widths is None and record.curve and record.found_structure:  # a given ε asks for blur
             model, changes = _unblurred(model, fitted, shards, budget)
             fitted = fitted._replace(notes=[*fitted.notes, *changes])

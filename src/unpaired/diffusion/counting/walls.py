@@ -94,7 +94,10 @@ def measured_sides(movies: list[Matrix], rough: Vector) -> Vector | None:
     is a cell, and stands as the box of the same second moments.
     """
     movies = movies[:: len(movies) // 12 + 1]
-    if max((np.ptp(points, axis=0) / rough[0] * _PIXELS).prod() for points in movies) > _MOST_PIXELS:
+    if (
+        max((np.ptp(points, axis=0) / rough[0] * _PIXELS).prod() for points in movies)
+        > _MOST_PIXELS
+    ):
         return rough
     found = [_patches_of(points, rough[0]) for points in movies]
     sizes, widths, _ = np.concatenate(found).T

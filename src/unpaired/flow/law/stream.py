@@ -76,10 +76,10 @@ class Stream:
             shares, means, self.whitenings(points), cores + errors, errors / cores, self.tail
         )
 
-    def covariance(self, points: Matrix, times: Vector | None) -> Matrix:
-        """The covariance of steps about the mean."""
-        variances = self.core_variances(points, times) * self.tail.widening
-        return variances[:, None, None] * self.shapes(points)
+    def covariance(self, points: Matrix, *times: Vector | None) -> Matrix:
+        """The covariance of steps about the mean, averaged over some times for each point."""
+        cores = np.mean([self.core_variances(points, each) for each in times], axis=0)
+        return (cores * self.tail.widening)[:, None, None] * self.shapes(points)
 
 
 class StreamData(NamedTuple):

@@ -137,7 +137,7 @@ def fill_flow_page(
         "tracks, with a black dotted line where one bridges missed detections, and how many points "
         "the tracks have.",
     )
-    return main
+    return main.result()
 
 
 def _add_viewer(page: Page, record: Record, grid: Grid | None) -> None:

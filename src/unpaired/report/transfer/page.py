@@ -94,7 +94,7 @@ def fill_fit_page(page: Page, analysis: Analysis, names: Sequence[str], unit: st
         "Lower objectives fit the data better."
         + " No dependence scores 0. The objective jumps where ε is halved." * (len(axes) - 1),
     )
-    return picture
+    return picture.result()
 
 
 def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:

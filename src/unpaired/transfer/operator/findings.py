@@ -35,6 +35,7 @@ class FitRecord:
     lag: int | None
     counts: tuple[int, int, int]  # batches, sources, targets
     notes: tuple[str, ...]
+    stride: int = 1  # one in so many batches was used
 
     @property
     def found_structure(self) -> bool:
@@ -133,6 +134,8 @@ def describe(
         f"Likelihood: {recipe.likelihood} ({record.reason}).",
         f"Epsilon {epsilon}; {ending} after {steps} steps (gap {record.gap:.1g}).",
     ]
+    if record.stride > 1:
+        lines.append(f"Batches overlap so much in time that one in {record.stride} was enough.")
     if recipe.stages[0].pooled:
         lines.append("It starts from one law of displacements for all places, which predicts best.")
     if recipe.stages[0].linked:

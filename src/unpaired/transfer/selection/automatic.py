@@ -10,7 +10,7 @@ import numpy as np
 from unpaired._compile import beside
 from unpaired._progress import Progress
 from unpaired._types import Indices
-from unpaired.data.batches import Batches, layout_of
+from unpaired.data.batches import Batches
 from unpaired.data.resampling import block_length
 from unpaired.transfer.engine.coupling import merged
 from unpaired.transfer.engine.em import Outcome
@@ -23,7 +23,6 @@ from unpaired.transfer.selection.local_start import LocalStart, local_start
 from unpaired.transfer.selection.rule import choose, passing_steps
 
 _SEARCHED = 50_000  # points; larger data is searched on five contiguous parts that hold so many
-_PER_LAG, _PLENTY = 5, 20_000  # batches that start within a lag; points that thinning must leave
 _FEW_BLOCKS = 10
 _CROWDED = 200  # points a batch; enough to trust the local law with nothing held out
 
@@ -89,13 +88,8 @@ def _finish(winner: Candidate, shards: Shards, progress: Progress) -> Outcome:
 
 
 def _searched(batches: Batches) -> Indices:
-    """The batches to search on. Those that start within a fifth of a lag repeat each other."""
-    (_, _, frames, groups), every = layout_of(batches), np.arange(len(batches))
-    steps = np.diff(frames)[np.diff(groups) == 0]
-    if batches.lag and len(steps):
-        stride = batches.lag / _PER_LAG / max(np.median(steps), 1)
-        every = every[:: max(int(min(stride, len(batches.targets) / _PLENTY, len(every) / 40)), 1)]
-    share = _SEARCHED / batches.target_sizes[every].sum()
+    """The batches to search on."""
+    every, share = np.arange(len(batches)), _SEARCHED / len(batches.targets)
     if share > 0.8 or len(every) < 40:
         return every
     parts = np.array_split(every, 5)

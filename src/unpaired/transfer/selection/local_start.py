@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from unpaired.flow.local_pairs import LocalPairs
 
 _MANY = 20  # points a batch
-_WEAK = 0.2  # a gain in log-likelihood for each source that links too few of them to help
 
 
 class LocalStart(NamedTuple):
@@ -51,7 +50,6 @@ def local_start(batches: Batches, recipe: Recipe) -> LocalStart | None:
         space = Torus([period or None for period in periods_of(scaled, dimension) * scales])
         tries.append((mapped(batches, lambda side: side * scales), space, scales))
     for points, own, scales in tries:
-        found = local_pairs(points, own)
-        if found is not None and found.gain > _WEAK:
+        if (found := local_pairs(points, own)) is not None:
             return LocalStart(GivenPairs.of(batches, *found[:3]), found, scales)
     return None

@@ -18,7 +18,7 @@ from unpaired._progress import Progress, ProgressArgument, as_progress
 from unpaired._types import Indices, Matrix, Vector
 from unpaired._workers import run_jobs
 from unpaired.data.batches import Batches, require_batches
-from unpaired.data.resampling import block_length, block_resample
+from unpaired.data.resampling import block_length, block_resample, without_overlap
 from unpaired.inference.sandwich import critical
 from unpaired.transfer.engine.coupling import bands, softened
 from unpaired.transfer.engine.recipe import follow
@@ -185,10 +185,10 @@ def bootstrap(
 
 def _measured_margins(operator: TransferOperator, batches: Batches, memory: float | None) -> Matrix:
     """The margins of the values on the posterior pairs, in the operator's order of modes."""
-    model, recipe, _ = parts_of(operator)
+    model, recipe, record = parts_of(operator)
     moduli, measurement = model.moduli, model.measurement
     if moduli is None or measurement is None:
-        links = None
+        links, batches = None, without_overlap(batches)[0] if record.stride > 1 else batches
         if recipe.likelihood == "independent" and recipe.stages[-1].linked:
             if (local := local_start(batches, recipe)) is None:
                 raise InputError(

@@ -26,7 +26,6 @@ from unpaired.inference.sandwich import centred, critical
 
 _WEAK = 0.3, 0.6  # totals count from these values on; the law fits weaker modes to their noise
 _MOST_DOUBT = 0.99
-_FURTHEST = 3.0  # times its expected size; a larger Δ has some other cause than the pairing
 
 
 class BatchSums(NamedTuple):
@@ -87,7 +86,7 @@ def mode_value(
     expected += hops.sum() * (hops.sum() > critical(len(starts)) * error_of(hops))
     expected *= np.interp(value, _WEAK, [0, 1])
     trust = expected**2 / (expected**2 + error_of(parts) ** 2 + 1e-300)
-    shift = np.clip(trust * parts.sum(), -_FURTHEST * expected, _FURTHEST * expected)
+    shift = trust * parts.sum()
     error = error_of(influences + trust**0.5 * parts)
     if misled:
         error, shift = np.hypot(error, shift / 2), 0.0

@@ -24,7 +24,6 @@ from unpaired.transfer.validation.slow_basis import BasisValues, SlowBasis, slow
 
 _MEMORIES, _FEWEST_BLOCKS = 3, 8
 _SLOW = 0.3  # weaker modes are mostly noise, and do not count in the test of detailed balance
-_SLIGHT = 0.005  # a net flux for each pair, which moves no eigenvalue by more than that
 _COUNT = MODES - 1  # the constant needs no measuring
 
 
@@ -172,7 +171,7 @@ class Projection:
         # Pairs in doubt repeat the flux that the law took from the noise of the batch totals.
         doubt = 1 - sum(part.chances.data @ part.chances.data for part in self._parts) / pairs
         noise = doubt * np.sqrt(np.add.outer(1 - values**2, 1 - values**2) / len(self._batches))
-        least = np.maximum(DECISIVE * noise, _SLIGHT) * pairs
+        least = DECISIVE * noise * pairs
 
         def by_batch(part: _InBasis) -> Matrix:
             u, v = (np.c_[np.ones(len(f)), f] for f in self._functions(modes, part))
