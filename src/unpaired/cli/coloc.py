@@ -66,7 +66,9 @@ def coloc(
 ) -> None:
     """Test whether colours pair up, and estimate how often and how closely."""
     out = default_out(out, "coloc", as_json)
-    with running() as run, output_directory(out, force) as folder:
+    from unpaired.geometry.precompile import compiling_search_ahead
+
+    with running() as run, output_directory(out, force) as folder, compiling_search_ahead():
         from unpaired.colocalization.all_pairs import colocalize_channels
         from unpaired.colocalization.fitting import colocalize
         from unpaired.reading.channels import named_channels

@@ -8,7 +8,7 @@ from typer import Option
 from unpaired.cli.fit import Resamples, print_analysis, write_analysis
 from unpaired.cli.flow import Findings
 from unpaired.cli.options import Force, Json, Out, Seed
-from unpaired.cli.output import output_directory
+from unpaired.cli.output import output_directory, prepare_to_draw
 from unpaired.cli.run import running
 from unpaired.cli.values import default_out
 
@@ -38,6 +38,7 @@ def demo(
         from unpaired.systems import DoubleGyre
         from unpaired.transfer.analysis import analyse
 
+        prepare_to_draw(folder)
         gyre = DoubleGyre()
         options = {
             "space": gyre.space,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from unpaired.cli.options import Files, Force, Json, Out, Reading, Scheduler, Seed, with_reading
-from unpaired.cli.output import output_directory, write_csv
+from unpaired.cli.output import output_directory, prepare_to_draw, write_csv
 from unpaired.cli.run import running, with_flags
 from unpaired.cli.terminal import print_json, print_table, say, say_finding
 from unpaired.cli.values import BoxEnds, Period, dask_client, default_out, listed, space_of
@@ -60,7 +60,14 @@ def diffusion(
 ) -> None:
     """Estimate populations and their diffusion coefficients, without linking."""
     out = default_out(out, "diffusion", as_json)
-    with running() as run, output_directory(out, force) as folder, dask_client(scheduler) as client:
+    from unpaired.geometry.precompile import compiling_search_ahead
+
+    with (
+        running() as run,
+        output_directory(out, force) as folder,
+        compiling_search_ahead(),
+        dask_client(scheduler) as client,
+    ):
         from unpaired.diffusion.fitting import fit_diffusion
         from unpaired.diffusion.result import laws_of
         from unpaired.report.diffusion.finding import diffusion_finding
@@ -80,6 +87,7 @@ def diffusion(
             "seed": seed,
         }
         points = reading.read(files, run.progress, client)
+        prepare_to_draw(folder)
         result = fit_diffusion(points, **options, client=client, progress=run.progress)
         misfit = result.misfit and with_flags(result.misfit)
         finding = [with_flags(paragraph) for paragraph in diffusion_finding(result, misfit)]

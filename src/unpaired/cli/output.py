@@ -8,7 +8,8 @@ import shutil
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
@@ -64,6 +65,17 @@ def output_directory(out: Path | None, force: bool) -> Iterator[Any]:
                 raise _set_aside(scratch / "new", target, error) from None
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
+
+
+def prepare_to_draw(folder: Path | None) -> None:
+    """Import Matplotlib on a thread, while the fit's compiled loops leave the interpreter idle."""
+
+    def load() -> None:
+        with suppress(Exception):  # the report will meet it again, and say so
+            import_module("unpaired.report.page")
+
+    if folder is not None:
+        threading.Thread(target=load).start()
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:

@@ -3,14 +3,16 @@
 The table wraps around on every axis. That serves periodic axes, and keeps it small on the others.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from unpaired._compile import compiled, inlined
 from unpaired._memory import require_memory
 from unpaired._types import Indices, Matrix, Vector
-from unpaired.geometry.field import FieldOfView
+
+if TYPE_CHECKING:  # compiling ahead starts sooner without its imports
+    from unpaired.geometry.field import FieldOfView
 
 _SPARE = 1.2  # room for more pairs than the centres so far foretell
 _GROWTH = 16  # the most that the room grows at once, since the first centres may be crowded
@@ -27,7 +29,7 @@ class CellTable(NamedTuple):
     periods: Vector  # 0 where an axis does not wrap
 
 
-def file_points(points: Matrix, offsets: Indices, field: FieldOfView, width: float) -> CellTable:
+def file_points(points: Matrix, offsets: Indices, field: "FieldOfView", width: float) -> CellTable:
     """Sort the points of each batch, in local coordinates, into cells about `width` wide.
 
     Batch `b` holds the rows from `offsets[b]` up to `offsets[b + 1]`.

@@ -260,6 +260,11 @@ def _labels(column: pd.Series, located: pd.Series, is_track: bool) -> pd.Series:
         text = " ".join(normalize("NFKC", str(cell)).split())
         return None if is_track and text.lower() in _NO_TRACK else text
 
+    if pd.api.types.infer_dtype(column) == "string":  # as a rule, a few names over and over
+        codes, names = pd.factorize(column)
+        if len(names) < len(column) / 2 and located.all() and codes.min() >= 0:
+            distinct = _labels(pd.Series(names), pd.Series(True, range(len(names))), is_track)
+            return distinct.take(codes).set_axis(column.index)
     if column.dtype.kind not in "iuf":
         column = column.astype(object).map(trimmed)
     numbers = pd.to_numeric(column.where(located), errors="coerce")

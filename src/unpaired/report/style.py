@@ -57,6 +57,19 @@ def new_figure(
     return figure, [_dress(ax) for ax in grid.flat]
 
 
+def fix_margins(figure: Figure, below: float = 0.0) -> None:
+    """Room for ordinary labels, and inches `below`. Matplotlib's layout is as slow as drawing."""
+    width, height = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(
+        left=0.85 / width,
+        right=1 - 0.3 / width,
+        bottom=(0.55 + below) / height,
+        top=1 - 0.3 / height,
+        wspace=0.28,
+    )
+
+
 def axes_or_new(ax: Axes | None, projection: str | None = None) -> Any:
     """The caller's axes untouched, or new pyplot axes, which a notebook shows."""
     if ax is not None:

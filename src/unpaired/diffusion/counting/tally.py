@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from operator import call
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from unpaired._compile import thread_map
 from unpaired._types import Indices, Matrix, Vector
 from unpaired._workers import run_jobs
 from unpaired.data.batches import assemble
@@ -141,7 +143,7 @@ def tally(
         pairs = before[own] - low, after[own] - low, span[own], shifts[own]
         shape = count * periods * tiles, spans
         jobs.append(partial(_count, part, labels, *pairs, window, shape, stride))
-    found = run_jobs(jobs, client) if client or len(jobs) > 1 else [jobs[0]()]
+    found = run_jobs(jobs, client) if client else thread_map(call, jobs)
     return Tally(*map(np.concatenate, zip(*found, strict=True)))
 
 

@@ -8,7 +8,7 @@ from unpaired.inference.estimates import p_text, quantities_of, quantity
 from unpaired.report.diffusion import plots
 from unpaired.report.diffusion.finding import as_text, population_table, switching_table, units_of
 from unpaired.report.page import Page, highlight_estimate
-from unpaired.report.style import new_figure
+from unpaired.report.style import fix_margins, new_figure
 
 _MOST_SPANS = 4
 
@@ -105,6 +105,8 @@ def _fit(page: Page, result: Diffusion) -> None:
     spans = np.unique(np.linspace(0, count - 1, min(count, _MOST_SPANS)).round().astype(int))
     figure, axes = new_figure(len(spans), 2, size=(max(2.4 * len(spans), 4.8), 4.2))
     axes[0].get_gridspec().set_height_ratios([2.2, 1])
+    fix_margins(figure)
+    figure.subplots_adjust(hspace=0.2)
     for span, ax, below in zip(spans, axes, axes[len(spans) :], strict=False):
         plots.plot_span(result, span, ax, below)
     axes[0].set_ylabel("pairs per point and decade")
@@ -122,6 +124,7 @@ def _instrument(page: Page, result: Diffusion) -> None:
         page.table(result.frozen, "Each recurs at exactly one place, and was left out.")
     page.section("Spreading and bleaching")
     figure, (left, right) = new_figure(2)
+    fix_margins(figure)
     plots.plot_msd(result, left)
     plots.plot_bleaching(result, right)
     page.figure(

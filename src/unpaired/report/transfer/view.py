@@ -11,7 +11,7 @@ from unpaired._types import Indices, Matrix
 from unpaired.geometry.projection import Projected
 from unpaired.geometry.spaces import scales_of
 from unpaired.report.canvas import Canvas
-from unpaired.report.style import new_figure
+from unpaired.report.style import fix_margins, new_figure
 from unpaired.transfer.operator.model import Marginal
 
 
@@ -42,15 +42,7 @@ def canvas_of(side: Marginal, names: Sequence[str] | None, unit: str | None) -> 
 def framed_figure(
     columns: int, size: tuple[float, float], *, solid: bool = False, legend: bool = False
 ) -> tuple[Figure, list[Any]]:
-    """A row of axes with fixed margins. Matplotlib's own layout takes as long as the drawing."""
+    """A row of axes with fixed margins."""
     figure, axes = new_figure(columns, size=size, projection="3d" if solid else None)
-    figure.set_layout_engine(None)
-    width, height = size
-    figure.subplots_adjust(
-        left=0.85 / width,
-        right=1 - 0.3 / width,
-        bottom=(0.55 + 0.4 * legend) / height,
-        top=1 - 0.3 / height,
-        wspace=0.28,
-    )
+    fix_margins(figure, below=0.4 * legend)
     return figure, axes

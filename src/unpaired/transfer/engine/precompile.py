@@ -60,9 +60,15 @@ def compile_loops(one_to_one: bool) -> None:
     def beliefs() -> None:
         correct_for_cycles(pairs, propagate_all(pairs), None, 0.1, 1)
 
-    # A fit with one-to-one pairs begins with the local law, which leaves time for all of these.
+    def splines() -> None:
+        from unpaired.flow.precompile import slow_loops
+
+        loop, signature = next(slow_loops())
+        loop.compile(signature)
+
+    # A fit with one-to-one pairs begins with the local law, which leaves time for more.
     jobs: list[Callable[[], None]] = [independent, descent, conclusion]
-    for job in [beliefs, on_pairs, *jobs, kernels] if one_to_one else jobs:
+    for job in [splines, on_pairs, beliefs, *jobs, kernels] if one_to_one else jobs:
         job()
 
 
