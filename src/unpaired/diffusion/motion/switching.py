@@ -17,9 +17,6 @@ from scipy.special import i0e, i1e
 
 from unpaired._types import Matrix
 
-PAIRS = [(0, 1), (0, 2), (1, 2)]
-"""The states that each exchange rate λ joins."""
-
 _nodes, _weights = np.polynomial.legendre.leggauss(14)
 _FRACTIONS = np.sin(np.pi / 4 * (_nodes + 1)) ** 2  # crowded at the ends, where brief visits lie
 _WEIGHTS = _weights * np.pi / 4 * np.sin(np.pi / 2 * (_nodes + 1))
@@ -42,7 +39,7 @@ def switching_steps(
 
     Args:
         rates, shares: 2 D and π, by batch and state.
-        exchange: λ by batch, for each of `PAIRS`.
+        exchange: λ by batch, for the states (0, 1), (0, 2) and (1, 2).
         times: by batch.
     """
     jumps, t = transition_rates(shares, exchange), times[..., None]
