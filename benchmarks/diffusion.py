@@ -47,7 +47,7 @@ for _, rows in pandas.read_csv(sys.argv[1]).groupby("particle"):
         if len(piece) > 2:
             tracks.setdefault(len(piece), []).append(piece)
 tracks = {str(length): numpy.array(tracks[length]) for length in sorted(tracks)}
-start = tracking.generate_params(nb_states=2, nb_dims=2, estimated_Ds=[0.001, 0.7])
+start = tracking.generate_params(nb_states=2, nb_dims=2, estimated_Ds=[0.001, float(sys.argv[2])])
 found = tracking.param_fitting(tracks, 0.01, start, 2, 1, 4, verbose=0, cell_dims=[12]).params
 print(json.dumps([found["D1"].value, found["p01"].value / 0.01, found["p10"].value / 0.01]))
 """
@@ -140,11 +140,11 @@ def ours(table):
     return bound_and_free(*result.spectrum.to_numpy().T), result
 
 
-def peer(script, tracks):
+def peer(script, tracks, *arguments):
     """What a script prints last, given a table of tracks in the peers' environment."""
     with tempfile.TemporaryDirectory() as folder:
         tracks.to_csv(path := f"{folder}/a.csv", index=False)
-        words = [os.environ["SASPT_PYTHON"], "-c", script, path]
+        words = [os.environ["SASPT_PYTHON"], "-c", script, path, *map(str, arguments)]
         printed = subprocess.run(words, capture_output=True, check=True, text=True).stdout
     return json.loads(printed.splitlines()[-1])
 
@@ -156,27 +156,30 @@ def saspt(tracks):
 
 
 def switching():
-    """Two states with D = 0 and 1 that switch 10 times a second each way, in 8,000 points."""
+    """A bound and a mobile state that switch 10 times a second each way, in 8,000 points.
+
+    ExTrack is told that two states switch, and so is `fit_diffusion`.
+    """
     import trackpy
 
     trackpy.quiet()
-    for per_frame in (2, 40):
-        states = {"coefficients": (0, 1), "shares": (0.5, 0.5), "rates": ((0, 10), (10, 0))}
+    for fast, per_frame in ((1, 2), (1, 40), (5, 40)):
+        states = {"coefficients": (0, fast), "shares": (0.5, 0.5), "rates": ((0, 10), (10, 0))}
         scene = Scene(**states, size=(12, 12), per_frame=per_frame, frames=8000 // per_frame)
-        found = []
-        for seed in range(3):
+        found, claimed, reach = [], 0, 0.55 * fast**0.5  # which holds 99.9% of the steps
+        for seed in range(100, 106):
             movie = film(scene, seed)[["frame", "x", "y"]]
-            result = up.fit_diffusion(movie, frame_time=0.01)
-            rates = list(result.switching.rate) if len(result.switching) == 2 else [0, 0]
-            ours = [result.populations.coefficient.iloc[-1], *rates]
-            found.append([ours, peer(EXTRACK, trackpy.link(movie, 0.55))])  # 99.9% of the steps
-            print(
-                f"{per_frame} a frame, seed {seed}: {np.round(found[-1], 3).tolist()}", flush=True
-            )
-        errors = np.sqrt(np.mean((np.array(found) / [1, 10, 10] - 1) ** 2, axis=0))
+            with warnings.catch_warnings(action="ignore", category=up.UnpairedWarning):
+                claimed += len(up.fit_diffusion(movie, frame_time=0.01).switching) == 2
+                result = up.fit_diffusion(movie, model="switching", frame_time=0.01)
+            tracks = trackpy.link(movie, reach, adaptive_stop=reach / 10, adaptive_step=0.9)
+            ours = [result.populations.coefficient.iloc[-1], *result.switching.rate]
+            found.append([ours, peer(EXTRACK, tracks, 0.7 * fast)])
+        errors = np.sqrt(np.mean((np.array(found) / [fast, 10, 10] - 1) ** 2, axis=0))
+        print(f"D = {fast}, {per_frame} a frame: claimed without being told in {claimed} of 6")
         for name, row in zip(("fit_diffusion", "trackpy, then ExTrack"), errors, strict=True):
             each = "D {:.1%}, the rates {:.1%} and {:.1%}".format(*row)
-            print(f"{per_frame} a frame, {name}: root mean square error of {each}", flush=True)
+            print(f"  {name}: root mean square error of {each}", flush=True)
 
 
 def claimed(seed):

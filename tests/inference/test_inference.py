@@ -6,7 +6,7 @@ from unpaired.inference.agreement import check_agreement, has_failed
 from unpaired.inference.estimates import quantity
 from unpaired.inference.optimiser import maximise
 from unpaired.inference.patches import Patches, totals_by
-from unpaired.inference.rivals import Rival, compare, lead
+from unpaired.inference.rivals import Rival, compare, decisive_gain, lead
 from unpaired.inference.sandwich import centred, influences, margin, widest_margin
 
 
@@ -134,3 +134,13 @@ def test_the_optimiser_agrees_with_scipy_in_any_units(most):
     assert found.converged
     np.testing.assert_allclose(found.parameters / units, peer.x, atol=1e-4)
     assert not maximise(total, expansion, np.zeros(3), bounds, max_steps=0).converged
+
+
+def test_the_decisive_gain_is_where_a_mean_of_normal_points_leads_by_two():
+    points = np.random.default_rng(0).normal(size=4000)
+    points = (points - points.mean()) / points.std()
+    mean = np.sqrt(2 * decisive_gain(1) / len(points))
+    free = Rival("free", None, -(points**2) / 2, 1)
+    assert lead(free, Rival("zero", None, -((points + mean) ** 2) / 2)) == pytest.approx(
+        2, abs=0.01
+    )

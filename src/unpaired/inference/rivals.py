@@ -127,6 +127,14 @@ def compare(rivals: Sequence[Rival[_T]], sizes: Vector | None = None) -> Compari
     return Comparison(tuple(rivals), tuple(map(float, deficits)))
 
 
+def decisive_gain(parameters: float) -> float:
+    """The gain in log-likelihood at which a model with so many more parameters beats its parent.
+
+    It is the rule for independent points, where a gain Δ has the standard error √(2Δ).
+    """
+    return float((DECISIVE / 2**0.5 + (DECISIVE**2 / 2 + parameters) ** 0.5) ** 2)
+
+
 def spanning(reported: Quantity, others: Iterable[Quantity]) -> Quantity:
     """The `reported` estimate, with an interval that also holds those of the `others`."""
     value, low, high = reported

@@ -191,7 +191,7 @@ def _finest_peak(steps: Matrix, radius: float, alone: bool = False) -> Vector | 
     if alone and steps.shape[1] > 1:
         # Among crowded spots a peak is lower, but the share falls again just beyond it.
         shares = (ball + 1) / (both + 4)
-        beyond = 1.1 * np.maximum(np.minimum(shares[2:], np.r_[shares[3:], 1]), 0.25)
+        beyond = 1.1 * np.minimum(shares[2:], np.r_[shares[3:], 1])
         falls = bdtrc(ball[:-2] - 1, np.maximum(both[:-2], 1), np.minimum(beyond, 1)) < _LEVEL
         peaks[:-2] |= falls & (shares[:-2] > 0.35)
     if not peaks.any():

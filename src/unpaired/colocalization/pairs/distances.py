@@ -27,7 +27,6 @@ HALF_CHI_SQUARE = 1.92
 
 _MOST_DISTANCES = 4
 _SCOUTING = 5  # steps, by which a further distance that is really there has overtaken
-_FEWEST_PAIRS = 20  # with fewer, no second distance could win, so none is fitted
 
 
 class PartnerFit(NamedTuple):
@@ -150,8 +149,6 @@ class LawSearch:
         chosen = _of_most_merit(tried)
         while (count := len(plain.fit.law.distances)) < _MOST_DISTANCES:
             law = plain.fit.law
-            if law.paired * self.neighbours.count < _FEWEST_PAIRS * self.recurrence:
-                break
             starts = [self._split(law, count + 1), *self._extended(law)]
             if count == 1:  # one distance may have straddled two, and drawn the offset aside
                 starts.append(self._split(law, 2, recentred=True))

@@ -24,7 +24,7 @@ from unpaired.diffusion.mixture.model import (
 )
 from unpaired.diffusion.mixture.spectrum import amplitudes_of, starts, with_one_more
 from unpaired.diffusion.mixture.uncertainty import errors_of, independent
-from unpaired.inference.rivals import DECISIVE, Comparison, Rival, compare
+from unpaired.inference.rivals import DECISIVE, Comparison, Rival, compare, decisive_gain
 
 _APPROXIMATION = 0.01  # the laws hold to about this share of each count, however large the movie
 _DROWNED = 4  # times the steps' own variance, for that of the counts
@@ -151,7 +151,7 @@ def closest_mixture(sample: PairCounts, edges: str) -> MixtureFit | None:
     fit = None
     for count, peak in enumerate(starts(sample), 1):
         more = started(sample, Explanation(("free",) * count, frozenset(), edges), peak).maximised()
-        if fit and more.total - fit.total < 2 * DECISIVE**2 * dispersion(more):
+        if fit and more.total - fit.total < decisive_gain(2) * dispersion(more):
             break
         fit = more
     return fit if fit and is_paired(fit) else None

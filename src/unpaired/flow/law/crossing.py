@@ -5,6 +5,7 @@ import numpy as np
 from unpaired._types import Matrix, Vector
 from unpaired.flow.movie import Links
 from unpaired.flow.pairing.forecast import Forecast
+from unpaired.inference.rivals import decisive_gain
 
 _SAMPLE = 2000
 _LEAST_LINKS = 40  # in each stream
@@ -24,7 +25,9 @@ def split_links(links: Links, forecast: Forecast) -> Vector | None:
     weights = sample.probabilities / sample.probabilities.sum()
     whole = forecast._replace(shares=np.ones(len(forecast.shares)))
     best = weights @ np.log(whole.density(sample.sources, sample.steps) + 1e-300)
-    best, found = best + _WORTH + 20 / sample.probabilities.sum(), None
+    dimension = links.steps.shape[1]
+    cost = decisive_gain((dimension + 1) * (dimension + 2) / 2)  # a share, a mean and a covariance
+    best, found = best + _WORTH + cost / sample.probabilities.sum(), None
     least = max(_LEAST_SHARE, _LEAST_LINKS / links.probabilities.sum())
     for base in (0 * forecast.means, forecast.means):
         values = sample.steps - base[sample.sources]

@@ -4,9 +4,10 @@ import numpy as np
 
 from unpaired._types import Vector
 from unpaired.flow.pairing.forecast import Tail
+from unpaired.inference.rivals import decisive_gain
 
 _BINS_AN_E_FOLD = 4
-WORTH_A_TAIL = 10.0  # the gain in log-likelihood; chance gives about 1
+WORTH_A_TAIL = decisive_gain(2)  # its share and its width
 _MOST_SHARE = 0.9
 
 
