@@ -72,8 +72,8 @@ def with_honest_errors(
     rough = any(own.order < ORDERS["mean"] for own in filter(None, fitted.designs["mean"]))
     for layer in stream.mean.layers:
         precisions = (weights[rows] / forecast.variances[rows])[some]
-        shares = layer.variance(points[some], times[some]) * precisions
-        freedom = shares.mean() * len(rows) / overlap / len(layer.coefficients)
+        leverage = layer.variance(points[some], times[some]) * precisions
+        freedom = leverage.mean() * len(rows) / overlap / len(layer.coefficients)
         lattice = Lattice.over(movie.extent, freedom / 1.5**movie.dimension)
         patches = particles * len(layer.coefficients) + (times / layer.interval).astype(np.int64)
         for along, count in zip(lattice.locate(points).T[::-1], lattice.cells[::-1], strict=False):
@@ -86,33 +86,29 @@ def with_honest_errors(
     residuals = _Residuals(points, times, particles, scores, weights[rows] * inner, sure)
     doubts = forecast.doubts[rows[some]]
     scale = np.median(forecast.variances[rows[some]]) * min(forecast.tail.widening, 2)
-    leverage = float(np.median(doubts / (1 + doubts)))
-    widths = [np.max(movie.extent.size / layer.lattice.cells) for layer in stream.mean.layers]
-    layers += _hidden_layers(movie, residuals, leverage, scale, min(widths, default=np.inf))
+    layers += _hidden_layers(movie, residuals, float(np.median(doubts / (1 + doubts))), scale)
     variance = stream.mean.constant_variance * factor(particles)
     mean = SplineField(stream.mean.constant, variance, tuple(layers))
     # A particle mostly keeps its stream, so its steps count as one towards the shares.
     repeats = design_effect(weights[rows, None], particles)
-    scaled_layers = [
+    shares = [
         replace(s, log_variances=s.log_variances + np.log(repeats)) for s in stream.share.layers
     ]
     variance = stream.share.constant_variance * repeats
-    share = SplineField(stream.share.constant, variance, tuple(scaled_layers))
+    share = SplineField(stream.share.constant, variance, tuple(shares))
     return replace(stream, mean=mean, share=share)
 
 
-def _hidden_layers(
-    movie: Movie, found: _Residuals, leverage: float, scale: float, resolved: float
-) -> list[Layer]:
+def _hidden_layers(movie: Movie, found: _Residuals, leverage: float, scale: float) -> list[Layer]:
     """Layers of value 0 that hold the variance of steady and of changing motion too fine to fit.
 
     Leaving a link out takes twice the `leverage` off the covariance, and the posterior variance
     makes up for half of that. The other half is added, but never more than was seen.
     """
     knots = min(len(np.unique(movie.frames)), _MOST_KNOTS)
-    steady = together = _covariance(movie, found, True, resolved)
+    steady = together = _covariance(movie, found, True)
     if knots > 1:
-        steady = _covariance(movie, found, False, resolved)
+        steady = _covariance(movie, found, False)
     changing = together - steady
     parts = [(steady + min(leverage, steady), np.inf, 1)]
     if changing > 0:
@@ -124,12 +120,11 @@ def _hidden_layers(
     ]
 
 
-def _covariance(movie: Movie, found: _Residuals, one_frame: bool, resolved: float) -> float:
+def _covariance(movie: Movie, found: _Residuals, one_frame: bool) -> float:
     """The largest covariance between residuals in one cell that stands out, over sizes of cell.
 
     It is that of different particles in `one_frame`, or else in different frames. In large cells
-    that are finer than the field has `resolved`, one standard error is enough: a field that just
-    failed to be resolved has not lost.
+    one standard error is enough: a field that just failed to be resolved has not lost.
     """
     rows = np.flatnonzero(found.weights > 0.5)
     rows = rows[max(len(rows) - _MOST_RESIDUALS, 0) // 2 :][:_MOST_RESIDUALS]
@@ -148,7 +143,7 @@ def _covariance(movie: Movie, found: _Residuals, one_frame: bool, resolved: floa
         if not one_frame:
             sums, pairs = np.array([sums, pairs]) + _products(values, cells, np.arange(len(rows)))
         if pairs.sum() > _LEAST_PAIRS:
-            few = places.max() < _FEW_CELLS and width < resolved
+            few = places.max() < _FEW_CELLS
             error = np.sqrt(2 * pairs.sum() / movie.dimension) * np.mean(values**2)
             if sums.sum() > (error if few else _FINE_LEAD * max(error, np.sqrt(sums @ sums))):
                 best = max(best, sums.sum() / pairs.sum())

@@ -238,8 +238,7 @@ class _Step:
         cores = factor * forecast.variances / (1 + forecast.doubts)
         # Where links are ambiguous they echo the last fit, so the step is made longer.
         certainty = links.probabilities @ links.probabilities / links.probabilities.sum()
-        stride = 1 / max(certainty, 0.55) ** 2 if self._evidence.posterior else 1.0
-        stride = min(stride, _LONGEST_STRIDE)
+        stride = min(certainty**-2, _LONGEST_STRIDE) if self._evidence.posterior else 1.0
         logs = np.log(cores[rows]) + (stride - 1) * np.clip(np.log(factor), -0.3, 0.3) * (
             tail.share == 0
         )
