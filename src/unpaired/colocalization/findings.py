@@ -24,6 +24,7 @@ _AMBIGUOUS = 0.1  # of the paired share: a smaller doubt is left to the interval
 _WEAK_LIMIT = 0.5  # "no pairing" is an answer if it excludes this share, and a warning if not
 _COLUMNS = [f"{name}{end}" for name in ("distance", "share") for end in ("", "_low", "_high")]
 _UNKNOWN = {"offset": -np.inf, "turn": -np.inf, "stretch": -np.inf, "shear": -np.inf}
+_PAST_THE_SEARCH = 1.2  # times the longest distance that is sought, for the tail of the partners
 
 
 def paired_shares(pairs: FittedPairs, stray_doubt: float) -> list[Quantity]:
@@ -272,7 +273,7 @@ def _on_pairs(pairs: FittedPairs) -> list[str]:
         found.append(
             "the fit did not converge, so treat its distance as rough. More images would help."
         )
-    elif law.distances.max() + 2 * law.spread[0] > 1.2 * longest:
+    elif law.distances.max() + 2 * law.spread[0] > _PAST_THE_SEARCH * longest:
         found.append(
             "partners lie about as far apart as chance neighbours, so the paired share and the "
             "distance are rough. Label more sparsely, or register the channels."

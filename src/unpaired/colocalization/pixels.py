@@ -15,6 +15,8 @@ _COARSE = 0.3  # of the error; a finer grid does not shape the steps
 _CLINGING = 0.35  # the mean of cos(2π x / pitch) about its phase; 1 on a grid, and 0 off any
 _SAMPLE, _FEWEST = 4000, 200  # distinct places; fewer could line up by luck
 _BINS = 2**15  # over the extent, which finds grids of up to 8,000 cells
+_APART = 1.5  # times a pitch, which takes in its diagonal
+_QUIET, _SILENT = 0.1, 0.08  # amplitudes: of one wave that has died away, and of a run of them
 
 
 class PixelGrid(NamedTuple):
@@ -28,7 +30,7 @@ class PixelGrid(NamedTuple):
         """Look for both."""
         cells, some = grid_cells(points), points[:: len(points) // _SAMPLE + 1]
         locked = np.array([_locked_pitch(values) for values in some.T])
-        return cls(cells, locked * (locked > 1.5 * cells))
+        return cls(cells, locked * (locked > _APART * cells))
 
     @property
     def spreads(self) -> Vector:
@@ -38,7 +40,7 @@ class PixelGrid(NamedTuple):
     @property
     def resolution(self) -> float:
         """The shortest distance that cannot be a slip to the next pixel, or to its diagonal."""
-        return float(max(self.cells[:2].max(), 1.5 * self.locked[:2].max()))
+        return float(max(self.cells[:2].max(), _APART * self.locked[:2].max()))
 
     def shapes(self, errors: Vector) -> bool:
         """Whether steps with these errors show the grid."""
@@ -69,11 +71,11 @@ def _locked_pitch(values: Vector) -> float:
     counts = np.histogram(values, _BINS)[0]
     waves = np.abs(np.fft.rfft(counts, 4 * _BINS))[:_BINS] / len(values)
     # The outline of the data gives the longest waves. A grid comes after those have died away.
-    quiet = int(np.argmax(waves < 0.1))
+    quiet = int(np.argmax(waves < _QUIET))
     strong = quiet + np.flatnonzero(waves[quiet:] > _CLINGING)
     if not quiet or len(strong) == 0:
         return 0.0
     peak = strong[0] + waves[strong[0] : strong[0] + quiet + 1].argmax()
     # A few cells or molecules make waves of every length; a grid makes none between its own.
-    alone = peak > 4 * quiet and np.sqrt(np.mean(waves[peak // 4 : 3 * peak // 4] ** 2)) < 0.08
+    alone = peak > 4 * quiet and np.sqrt(np.mean(waves[peak // 4 : 3 * peak // 4] ** 2)) < _SILENT
     return float(4 * extent / peak) if alone else 0.0

@@ -9,6 +9,7 @@ from unpaired._types import Indices
 from unpaired.data.batches import Batches, layout_of
 from unpaired.data.runs import ranges
 
+FEW_BLOCKS = 10  # with fewer, their spread is itself uncertain by a quarter
 _STARTS_A_LAG = 5
 _PLENTY, _ENOUGH_BATCHES = 20_000, 40  # points and batches that thinning must leave
 

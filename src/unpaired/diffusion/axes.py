@@ -21,6 +21,7 @@ _APART = 1.7  # margins of 95%: more than three standard errors
 _CRAMPED = 0.2  # of the field; walls cut longer steps short, so that axis is not compared
 _DWARFING = 12.0
 _UNEQUAL = 1.15  # a smaller ratio does no harm to a pooled fit
+_ROUNDING = 0.4  # of a pitch: the standard deviation that rounding both ends gives a step
 
 
 class AxisFits(NamedTuple):
@@ -83,7 +84,7 @@ def compare_axes(
             if fit:
                 widest = max(fit.variances.max(), 1e-10)
                 deviations[axis] = reaches[axis] * np.sqrt(widest)
-        deviations = np.maximum(deviations, 0.4 * recording.pitch)
+        deviations = np.maximum(deviations, _ROUNDING * recording.pitch)
         if np.abs(np.log(_GATE * deviations / gates)).max() < np.log(2):
             break
     unknown = np.zeros(3), np.full(3, np.inf)

@@ -13,6 +13,9 @@ _WIDEST_CAMERA = 4500  # pixels; a finer grid is only the digits of the file
 _SAMPLE = 30_000  # points
 _CLASSES = 7  # of the summed variance, evenly spaced in its log
 _ALIKE = 0.01  # a variance of the log of the errors' variance that makes no difference
+_ALONE = 1.5  # times its own points, for all the points within 2.5 nodes of a frozen spot
+_LEAST_LEFT = 0.05  # of the points, once frozen spots are left out
+_FEWEST_ERRORS = 100  # to fill those classes
 
 
 def frozen_spots(points: Matrix, movies: Indices, frames: Indices) -> Indices:
@@ -38,10 +41,10 @@ def frozen_spots(points: Matrix, movies: Indices, frames: Indices) -> Indices:
         nodes = np.c_[points / np.where(pitch > 0, pitch, pitch.max()), 10.0 * movies]
         centres = nodes[repeated[np.unique(place, return_index=True)[1]][frozen]]
         around = KDTree(nodes).query_ball_point(centres, 2.5, return_length=True)
-        frozen[frozen] = around < 1.5 * np.bincount(place)[frozen]
+        frozen[frozen] = around < _ALONE * np.bincount(place)[frozen]
     none[repeated] = np.where(frozen, np.cumsum(frozen) - 1, -1)[place]
     # If nothing else pairs, the frozen spots are all that there is to describe.
-    return none if np.mean(none < 0) > 0.05 else np.full(len(points), -1, np.int64)
+    return none if np.mean(none < 0) > _LEAST_LEFT else np.full(len(points), -1, np.int64)
 
 
 def error_law(errors: Matrix | None, points: Matrix, instants: Indices) -> ErrorLaw:
@@ -55,7 +58,7 @@ def error_law(errors: Matrix | None, points: Matrix, instants: Indices) -> Error
     variances = pd.DataFrame(errors[:, :2] ** 2).mean(axis=1).to_numpy()
     stride = len(points) // _SAMPLE + 1
     known = np.flatnonzero(np.isfinite(variances) & (instants // 4 % stride == 0))
-    if len(known) < 100:
+    if len(known) < _FEWEST_ERRORS:
         return ErrorLaw()
     apart = 2 * np.ptp(points, axis=0).sum()
     places = np.c_[points[known], apart * instants[known]]
@@ -63,7 +66,7 @@ def error_law(errors: Matrix | None, points: Matrix, instants: Indices) -> Error
     distances, nearest = KDTree(places).query(later, distance_upper_bound=apart / 2)
     found = np.isfinite(distances)
     sums: Vector = variances[known[found]] + variances[known[nearest[found]]]
-    if len(sums) < 100:
+    if len(sums) < _FEWEST_ERRORS:
         return ErrorLaw()
     each = np.log(sums)
     low, high = np.quantile(each, [0.002, 0.998])

@@ -171,8 +171,7 @@ def _derived(fit: MixtureFit) -> Matrix:
     # What puncta hide is known to first order only, so its whole effect counts as error too.
     hidden = derived(fit.parameters[None]) - derived(fit.parameters[None], puncta=False)
     halves = halves + np.abs(hidden[0])
-    move = derived(shrunk(fit)[None])[0] - plain
-    return np.array([plain + move.clip(-0.9 * halves, 0.9 * halves), plain, halves])
+    return np.array([derived(shrunk(fit)[None])[0], plain, halves])
 
 
 def _over_movies(fits: Sequence[MixtureFit]) -> Matrix:

@@ -23,6 +23,7 @@ _PLENTY = 100_000  # unrelated pairs, which fix the background well enough
 _MOST_PASSES = 12  # over the movie, in search of them
 _ALIKE = 0.03  # of the background: a mismatch that is outweighed by having more pairs
 _FURTHEST = 0.3  # of a movie; frames at twice that distance wrap round to near ones
+_PAST_A_STEP = 5.0  # standard deviations
 
 
 def settle(survey: Survey, more_lags: bool = False) -> Survey:
@@ -116,7 +117,7 @@ def _unlike_frames(survey: Survey, far: Matrix, stuck: float) -> str | None:
     merged spots empty too. So are the steps of stuck particles.
     """
     radii = survey.rings.radii
-    used = radii > max(2 * radii[survey.in_hole].max(initial=0), 5 * np.sqrt(stuck))
+    used = radii > max(2 * radii[survey.in_hole].max(initial=0), _PAST_A_STEP * np.sqrt(stuck))
     if used.sum() < 2:
         return None
     near, apart = (np.cumsum(each[..., used], axis=-1) for each in (survey.within, far))
@@ -128,4 +129,4 @@ def _unlike_frames(survey: Survey, far: Matrix, stuck: float) -> str | None:
     excess = excess.reshape(-1, used.sum()).T
     causes = {"particles return": excess, "the cell moves": -excess}
     suspects = [Contrasts(cause, rows, least, variances, False) for cause, rows in causes.items()]
-    return find_misfit(suspects, max(np.count_nonzero(near[..., -1]), 2)).cause
+    return find_misfit(suspects, max(int(np.count_nonzero(near[..., -1])), 2)).cause

@@ -28,6 +28,8 @@ _ALIKE = 0.2  # the log of a ratio of sides at which movies can share their wall
 _UNSHARED = 2.5  # first lags. Longer steps overlap, so their pairs count for less in proportion
 _SMALL_CELL = 8  # radii of the hole
 _FINEST = 0.003  # of the points have a pair in the first ring; finer rings would only cost time
+_SHOW_A_SLANT, _TIGHTER = 50, 0.7  # points, and the turned box's share of the upright one
+_CORNER = 0.1  # of each side; an ellipse leaves such corners empty
 
 
 class CountingPlan(NamedTuple):
@@ -325,9 +327,9 @@ def _box(recording: Recording, part: slice, window: CountingWindow) -> Vector:
     """The sides of the box that a movie fills, turned to fit a slanting cell."""
     points, pitch = recording.points[part][:, window.axes], recording.pitch[window.axes]
     periodic, sides = recording.field.periodic[window.axes], np.ptp(points, axis=0) + pitch
-    if points.shape[1] > 1 and len(points) > 50 and not periodic.any():
+    if points.shape[1] > 1 and len(points) > _SHOW_A_SLANT and not periodic.any():
         turned = np.ptp(points @ np.linalg.eigh(np.cov(points.T))[1], axis=0) + pitch.max()
-        sides = turned if turned.prod() < 0.7 * sides.prod() else sides
+        sides = turned if turned.prod() < _TIGHTER * sides.prod() else sides
     return np.where(periodic | (sides == 0), np.inf, sides)
 
 
@@ -340,5 +342,7 @@ def _is_enclosed(recording: Recording) -> bool:
     for part in recording.by_movie:
         points = recording.points[part][:, :2]
         sides = (points - points.min(axis=0)) / (np.ptp(points, axis=0) + 1e-300)
-        corners.append((np.abs(sides - 0.5) > 0.4).all(axis=1))
-    return bool(np.concatenate(corners).mean() < 0.5 * 0.2 ** min(recording.points.shape[1], 2))
+        corners.append((np.abs(sides - 0.5) > 0.5 - _CORNER).all(axis=1))
+    return bool(
+        np.concatenate(corners).mean() < 0.5 * (2 * _CORNER) ** min(recording.points.shape[1], 2)
+    )

@@ -14,6 +14,7 @@ from unpaired.inference.rivals import DECISIVE, score_error
 _SAMPLE = 30_000  # targets that choose the bandwidth
 _SPARSE = 30  # points a frame; with fewer, a movie's frames share one background
 _MOST_CELLS = 2**22
+_PAST_THE_BEST = 0.05  # a fall of the score for each point, after which no narrower kernel is tried
 
 
 class TargetBackground(NamedTuple):
@@ -45,7 +46,7 @@ def estimate_background(batches: Batches, field: FieldOfView) -> TargetBackgroun
         gains = np.log((others + 0.02 * counts) / (1.02 * counts - 1))  # 2% are spread evenly
         if gains.sum() > max(most, DECISIVE * score_error(gains) * np.sqrt(repeats)):
             best, most = width, gains.sum()
-        elif gains.sum() < most - 0.05 * len(gains):
+        elif gains.sum() < most - _PAST_THE_BEST * len(gains):
             break
         width /= np.sqrt(2)
     if best == np.inf:

@@ -14,6 +14,7 @@ from unpaired.inference.sandwich import LEVEL, margin
 
 _POWERS = {"drift": 1, "msd": 2, "covariance": 2, "paired_fraction": 0, "shares": 0}  # of length
 _SIGNED = ("drift", "covariance")
+_UNDETERMINED = 30  # the ratio of an interval's ends, past which a normal law means nothing
 
 
 def quantities_at(problem: PseudoLikelihood, parameters: Vector) -> dict[str, Any]:
@@ -82,7 +83,9 @@ def mark_undetermined(quantities: dict[str, Quantity], p_value: float, fixed: bo
         if name == "paired_fraction":
             if p_value > LEVEL and not fixed:
                 quantities[name] = quantity(value, 0.0, high)
-        elif p_value > LEVEL or (name.startswith(("sigma", "error")) and np.any(high > 30 * low)):
+        elif p_value > LEVEL or (
+            name.startswith(("sigma", "error")) and np.any(high > _UNDETERMINED * low)
+        ):
             quantities[name] = quantity(
                 value, -np.inf if name in _SIGNED else 0.0, 1.0 if name == "shares" else np.inf
             )

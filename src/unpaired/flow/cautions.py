@@ -10,6 +10,7 @@ _FEW_LINKED = 0.3
 _POOR = 1 / 3  # of the usual rate of links
 _LEAST_EXPECTED = 25  # links in a part of the movie, for its rate to mean anything
 _NOTICEABLE = 0.08  # the share of the points that the poor parts hold
+_POINTS_A_REGION, _MOST_HALVINGS = 60, 7  # of the field, into regions whose rates are compared
 
 
 def cautions(estimate: LawFit, first_frame: int) -> list[str]:
@@ -41,7 +42,7 @@ def cautions(estimate: LawFit, first_frame: int) -> list[str]:
         )
     staying = estimate.staying.prod(axis=0)
     sure = np.bincount(estimate.links.sources, probabilities**2, len(linked))
-    depth = int(np.clip(np.log2(len(linked) / 60), 0, 7))
+    depth = int(np.clip(np.log2(len(linked) / _POINTS_A_REGION), 0, _MOST_HALVINGS))
     if (poor := _poor(estimate.zones.of_sources(depth), sure, staying)).mean() > _NOTICEABLE:
         said.append(
             f"{poor.mean():.0%} of the points lie in regions where few are linked: they leave the "

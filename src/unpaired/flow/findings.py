@@ -10,6 +10,7 @@ from unpaired.flow.motion import turned
 from unpaired.flow.record import Record
 
 _HEAVY = 2.0  # a tail that makes the variance so many times larger is worth a sentence
+_RESOLVED = 2.5  # standard errors; noise gives a vector in a plane that length once in twenty
 
 
 class Typical(NamedTuple):
@@ -83,7 +84,7 @@ def finding(record: Record) -> list[str]:
     """The result, a paragraph each."""
     motion, units, facts, found = record.motion, record.units, record.facts, typical(record)
     changes = any(stream.mean.changes for stream in motion.streams)
-    if found.speed < 2.5 * found.speed_error:
+    if found.speed < _RESOLVED * found.speed_error:
         error = f"{short(found.speed_error)} {units.per_time()}"
         flow = f"No mean flow is resolved: none stands out from its standard error of {error}."
     else:

@@ -31,6 +31,7 @@ from unpaired.geometry.spaces import Space
 from unpaired.reading.table import PointTable
 
 _SAMPLE = 4000  # links that are kept for pictures
+_FEW_POINTS = 30  # with fewer, even plain motion hardly beats chance
 
 
 def fit_flow(
@@ -135,7 +136,7 @@ def fit_flow(
 def _no_motion(given: Input) -> str:
     batches, lag = given.batches, given.batches.lag or 1
     said = "no motion was found: the frames are no more alike than unrelated points would be. "
-    if len(batches.sources) < 30:
+    if len(batches.sources) < _FEW_POINTS:
         return (
             said
             + f"Only {len(batches.sources)} points have a later frame. Give more points or frames."

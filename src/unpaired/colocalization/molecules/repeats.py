@@ -24,6 +24,13 @@ _BALL_SHARE = 0.62  # of the pairs within 2 r that lie within r; on a line it is
 _WINDOW = 4.0  # standard deviations of a step
 _UNDERSTATED = 2.0  # real repeats scatter by up to this many times the error that a locator states
 _GROWTH = 1.4  # of steps from lag 1 to lag 4; it is 2 for diffusion and 1 for a fixed molecule
+_FEWEST_STEPS = 30  # at each lag, which give their width to a tenth
+_MARKER = 10  # times the usual number of neighbours
+_NEIGHBOURS = 40  # of a point, among which its spot is sought
+_LOW_PEAK = 0.35  # the same share for a peak among crowded spots; in a plane it is a quarter
+# In standard deviations: where a peak and its tail end, and the ring that gives the background.
+_PEAK, _TAIL, _FAR, _FURTHEST = 3.5, 5.0, 7.0, 14.0
+_DIM = (0.01, 0.3)  # the tail over the peak: a Gaussian has 0.002, and more would be structure
 
 
 class Repeats(NamedTuple):
@@ -87,7 +94,7 @@ def _from_frames(channel: Channel, chosen: Indices) -> Repeats | None:
         return None
     sigmas, steps = min(found, key=lambda pair: pair[0][0])
     first, (last, pairs) = (_gaussian_peak(lagged[k].steps, sigmas, radius) for k in (0, -1))
-    moving = min(pairs, first[1]) > 30 and last[0] > _GROWTH * first[0][0]
+    moving = min(pairs, first[1]) > _FEWEST_STEPS and last[0] > _GROWTH * first[0][0]
     wide = _with_tail(steps, sigmas, radius, same)
     return Repeats(wide / np.sqrt(2), "frames", bool(moving), wide[0] / sigmas[0])
 
@@ -117,16 +124,16 @@ def _with_tail(steps: _Steps, sigmas: Vector, radius: float, same: _Steps | None
     Those are few, fall off faster than any structure, and do not share a frame.
     """
     for _ in range(12):
-        if (outer := min(radius / sigmas[0], 14)) < 8:
+        if (outer := min(radius / sigmas[0], _FURTHEST)) < _FAR + 1:
             break
-        volumes = np.diff(np.array([3.5, 5, 7, outer]) ** min(len(sigmas), 2))
-        inside, beyond = steps.within(sigmas, 0, 3.5), steps.within(sigmas, 3.5, 5)
-        even = steps.within(sigmas, 7, outer) * volumes[0] / volumes[2]
-        if not max(0.01 * inside, 4 * even, 8) < beyond < 0.3 * inside:
+        volumes = np.diff(np.array([_PEAK, _TAIL, _FAR, outer]) ** min(len(sigmas), 2))
+        inside, beyond = steps.within(sigmas, 0, _PEAK), steps.within(sigmas, _PEAK, _TAIL)
+        even = steps.within(sigmas, _FAR, outer) * volumes[0] / volumes[2]
+        if not max(_DIM[0] * inside, 4 * even, 8) < beyond < _DIM[1] * inside:
             break
-        if same is not None and beyond < 3 * steps.frames * same.within(sigmas, 3.5, 5):
+        if same is not None and beyond < 3 * steps.frames * same.within(sigmas, _PEAK, _TAIL):
             break
-        sigmas = sigmas * 5 / 3.5
+        sigmas = sigmas * _TAIL / _PEAK
     return sigmas
 
 
@@ -136,10 +143,10 @@ def _from_shape(channel: Channel) -> Repeats | None:
     sources, images = cloud.take(_spread_sample(cloud)), len(np.unique(cloud.batches))
     for thinning in (1, 4, 16, 64):
         targets = cloud.take(cloud.sample(max(len(cloud) // thinning, 1)))
-        radius = targets.radius_holding(40, sources)
+        radius = targets.radius_holding(_NEIGHBOURS, sources)
         if thinning == 1:  # leave out the sources in fiducial markers
             counts = np.bincount(sources.pairs(targets, radius).sources)
-            sources = sources.take(np.flatnonzero(counts <= 10 * np.median(counts)))
+            sources = sources.take(np.flatnonzero(counts <= _MARKER * np.median(counts)))
         steps = sources.pairs(targets, radius).steps
         sigmas = _finest_peak(steps, radius, alone=True)
         if sigmas is not None and radius > 1.5 * _WINDOW * sigmas[0]:
@@ -152,8 +159,8 @@ def _from_shape(channel: Channel) -> Repeats | None:
                 else None
             )
         # Neighbourhoods that would fill the field between them are not the insides of spots.
-        filled = radius**2 * len(targets) / 40 / images > cloud.field.size.max() ** 2 / 4
-        if len(targets) < 400 or (sigmas is None and filled):
+        filled = radius**2 * len(targets) / _NEIGHBOURS / images > cloud.field.size.max() ** 2 / 4
+        if len(targets) < 10 * _NEIGHBOURS or (sigmas is None and filled):
             break
     return None
 
@@ -193,7 +200,7 @@ def _finest_peak(steps: Matrix, radius: float, alone: bool = False) -> Vector | 
         shares = (ball + 1) / (both + 4)
         beyond = 1.1 * np.minimum(shares[2:], np.r_[shares[3:], 1])
         falls = bdtrc(ball[:-2] - 1, np.maximum(both[:-2], 1), np.minimum(beyond, 1)) < _LEVEL
-        peaks[:-2] |= falls & (shares[:-2] > 0.35)
+        peaks[:-2] |= falls & (shares[:-2] > _LOW_PEAK)
     if not peaks.any():
         return None
     first = radii[peaks.argmax()]

@@ -27,6 +27,9 @@ HALF_CHI_SQUARE = 1.92
 
 _MOST_DISTANCES = 4
 _SCOUTING = 5  # steps, by which a further distance that is really there has overtaken
+_SHORTEST = 0.2  # errors: a shorter distance adds 2% to the variance, and acts as 0
+_LIKELY = 0.3  # the chance of a pair that helps to place a start
+_THINNEST = 0.07  # of its radius: a ring that is tried, so that thirty leave no gap
 
 
 class PartnerFit(NamedTuple):
@@ -66,7 +69,7 @@ class LawSearch:
         """The likelihood in a unit that suits the law, the law's parameters, and their bounds."""
         unit = float(max(law.errors[0], law.distances.max() / 8))
         room, count = self.longest / self.near.scales, len(law.distances)
-        shortest = min(max(self.resolution, 0.2 * law.errors[0]), self.longest / 2)
+        shortest = min(max(self.resolution, _SHORTEST * law.errors[0]), self.longest / 2)
         play = np.minimum(law.distances.max() + 2 * law.errors, room)  # chance is known about here
         warp = self.about.warp
         turning = 2 * self.longest * (1 + 1j)
@@ -237,7 +240,7 @@ class LawSearch:
         problem.cover(at)
         _, weights, slopes = problem.posterior(problem.law(at))
         steps = problem.near.unwarped(law)
-        likely = steps[weights * slopes > 0.3]
+        likely = steps[weights * slopes > _LIKELY]
         if recentred and len(likely):
             law = law._replace(offset=densest_step(likely / law.errors, 0.3) * law.errors)
         lateral = (steps - law.offset)[:, :2]  # z may be far less precise
@@ -259,7 +262,7 @@ class LawSearch:
         pulls, pairs = slopes * problem.odds(law.paired) / problem.near.chance, weights @ slopes
         best, most = 0.0, 3.0
         for distance in np.geomspace(min(2 * law.errors[0], self.longest), self.longest, 30):
-            width = max(law.errors.mean(), 0.07 * distance)
+            width = max(law.errors.mean(), _THINNEST * distance)
             ends = np.maximum(distance + width * np.array([-1, 1]), 0)
             volume = np.diff(ball_volumes(ends, dimension))[0]
             terms = pulls[np.abs(lengths - distance) < width] / volume

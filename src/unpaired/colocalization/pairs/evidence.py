@@ -27,6 +27,8 @@ _BEYOND_DOUBT = 40  # −log p. A fit that starts from such a window finds any o
 _LONELY = 0.25  # the share of the level that goes to the sources outside clusters
 # One over the share of the rest that goes to each kind of window.
 _PLAIN, _RING, _OFFSET, _WARP = 2.5, 10.0, 3.0, 6.0
+_CENTRED = 0.6  # of the steps within twice a window that lie in it; even ones give a quarter
+_ALL_OVER = 0.75  # of the variance of all places, for those of the pairs
 
 
 class StepWindow(NamedTuple):
@@ -156,7 +158,7 @@ def _spans_the_field(near: Neighbourhood, window: StepWindow) -> bool:
     inside = lengths_of(steps) < window.high
     places = near.tested.points[:, :2]
     spreads = [np.linalg.eigvalsh(np.cov(some.T)) for some in (places[sources[inside]], places)]
-    return bool(inside.mean() > 0.6 and np.all(spreads[0] >= 0.75 * spreads[1]))
+    return bool(inside.mean() > _CENTRED and np.all(spreads[0] >= _ALL_OVER * spreads[1]))
 
 
 class _OffsetScan:

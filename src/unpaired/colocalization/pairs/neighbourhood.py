@@ -20,6 +20,7 @@ MOST_SOURCES = 40_000
 """How many sources are tested. More would only take time."""
 
 _NEIGHBOURS = 10  # within which chance is measured
+_FEW = 5  # pairs, whose log is too noisy to compare the channels by
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ def _beyond_structure(count: Any, rest: Any, alike: Any, others: Any) -> Any:
     pooled = _outnumbers(count, rest, alike.sum(axis=0), others.sum(axis=0))
     if len(alike) == 1:
         return pooled
-    few = alike.min(axis=0) < 5
+    few = alike.min(axis=0) < _FEW
     padded = alike + few
     variance, odds = (1 / padded).sum(axis=0), padded / np.maximum(others, 1e-9)
     mean = _outnumbers(count, rest, 4 / variance, 4 / variance / np.sqrt(odds.prod(axis=0)))

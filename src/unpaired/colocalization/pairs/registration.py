@@ -31,6 +31,8 @@ _CELL = 0.007  # of a part's radius. Turns that are 0.01 apart then miss by unde
 _SOURCES = 1000  # that refine a warp
 _LUCK = 3.0  # the contrast that six fitted terms get from noise
 _WINDOW, _SURROUND = 1.6, 3.0  # a ball of 1.6 widths has the best ratio of pairs to noise
+_FEWEST_PAIRS = 6  # twice as many as any affine map fits
+_LEAST_CURVATURE = 0.25  # so a Newton step is at most four steps of mean shift
 
 
 class Registration(NamedTuple):
@@ -227,7 +229,7 @@ class _WarpSearch:
             contrast = self.contrast(close - 3, len(steps) - 3, guess.width)  # any three pairs fit
             best = max(best, (contrast, guess.terms), key=lambda each: each[0])
             luck = voted and level > 0 and best[0] < _LUCK
-            if luck or close < 6:
+            if luck or close < _FEWEST_PAIRS:
                 break
             guess = guess._replace(width=guess.width / 1.6)
         return best
@@ -242,7 +244,7 @@ class _WarpSearch:
             squares = (misses.real**2 + misses.imag**2) / (2 * width**2)
             weights = np.exp(-np.minimum(squares, 50))
             # Evenly spread steps add weight, but no curvature.
-            curved = np.clip(1 - weights @ squares / (weights.sum() + 1e-9), 0.25, 1)
+            curved = np.clip(1 - weights @ squares / (weights.sum() + 1e-9), _LEAST_CURVATURE, 1)
             rows = basis.conj() * weights
             move = np.linalg.solve(curved * rows @ basis.T + prior, rows @ misses - prior @ terms)
             terms = terms + move

@@ -25,6 +25,10 @@ _MOST_PIXELS = 4e6
 _MOST_STRETCHES = 8  # of a movie
 _FILLED = 400  # points in a cell; fewer may be the paths of a few molecules
 _INSIDE = 0.8  # of the points; puncta leave more of them outside, since others move between them
+_FEWEST_PAIRS = 100  # to show a cell's width to about a tenth
+_SMALLEST = 0.1  # of the points of a large cell, for a small one
+_WIDER = 1.5  # times the width from pairs; a wider patch holds puncta, or cells that touch
+_RIM = 1 / 6  # of the density about a typical point, where a cell ends
 
 
 def reflection(rings: Rings, sides: Vector) -> Matrix:
@@ -64,7 +68,7 @@ def cell_sides(counts: Vector, even: Vector, volumes: Vector, rings: Rings) -> V
     `volumes` are the rings', times any share of them that could be counted.
     """
     field, weights = np.sort(rings.box), 1 / (counts + 1 + (_LIKENESS * counts) ** 2)
-    if counts.sum() < 100 or not np.isfinite(field[0]):
+    if counts.sum() < _FEWEST_PAIRS or not np.isfinite(field[0]):
         return None
     narrowest = 3 * rings.radii[np.searchsorted(np.cumsum(counts), 30)]
     widths, aspects = np.geomspace(min(narrowest, field[0] / 2), min(field[-1], 4), 30), _ASPECTS
@@ -102,7 +106,7 @@ def measured_sides(movies: list[Matrix], rough: Vector) -> Vector | None:
     found = [_patches_of(points, rough[0]) for points in movies]
     sizes, widths, _ = np.concatenate(found).T
     # Cells hold similar numbers. Between puncta, the patches are paths, and hold far fewer.
-    if np.mean((sizes > np.quantile(sizes, 0.75) / 10) & (widths > rough[0] / 2)) < _INSIDE:
+    if np.mean((sizes > _SMALLEST * np.quantile(sizes, 0.75)) & (widths > rough[0] / 2)) < _INSIDE:
         return None
     # A drift that is too slow to show in steps still smears cells, but less in a short stretch.
     for number, points in enumerate(movies):
@@ -112,7 +116,7 @@ def measured_sides(movies: list[Matrix], rough: Vector) -> Vector | None:
                 found[number] = np.concatenate(parts)
     patches = np.concatenate(found)
     measured = np.median(patches[patches[:, 0] > 0, 1:], axis=0)
-    return measured if measured[0] < 1.5 * rough[0] else None
+    return measured if measured[0] < _WIDER * rough[0] else None
 
 
 def _patches_of(points: Matrix, width: float) -> Matrix:
@@ -121,7 +125,7 @@ def _patches_of(points: Matrix, width: float) -> Matrix:
     shape = places.max(axis=0) + 1
     counts = np.bincount(places @ [shape[1], 1], minlength=shape.prod()).reshape(shape)
     density = ndimage.gaussian_filter(counts.astype(np.float32), 1.0)
-    dense = density > np.median(density[tuple(places.T)]) / 6
+    dense = density > _RIM * np.median(density[tuple(places.T)])
     cell = ndimage.label(dense)[0][tuple(places.T)]
     sizes = np.bincount(cell) + 1e-9
     x, y = (along - (np.bincount(cell, along) / sizes)[cell] for along in points.T)

@@ -26,11 +26,12 @@ from unpaired.diffusion.motion.confinement import confined_steps
 from unpaired.diffusion.motion.exposure import blurred, in_focus
 from unpaired.diffusion.motion.switching import switching_steps
 
-_CUSHION = 0.5  # counts added to every ring, so that a stray pair cannot steer the fit
+CUSHION = 0.5  # counts added to every ring, so that a stray pair cannot steer the fit
 _BACKGROUND_ERROR = 0.004  # no real movie keeps its background steadier from lag to lag
 _HOLE_ERROR = 0.1  # of the pairs that a hole lacks: their law is of first order only
 _TIME_LAPSE = 1.5  # the ratio of two frame intervals that can tell bleaching from unbinding
 _NORMAL = np.polynomial.hermite_e.hermegauss(6)
+_DISTINCT = 0.02  # the log of a ratio of two times; less is the jitter of a clock
 
 
 class ErrorLaw(NamedTuple):
@@ -125,7 +126,7 @@ class PairCounts:
     @cached_property
     def distinct_times(self) -> int:
         """How many clearly different times the spans have."""
-        return 1 + int(np.count_nonzero(np.diff(np.log(np.sort(self.times))) > 0.02))
+        return 1 + int(np.count_nonzero(np.diff(np.log(np.sort(self.times))) > _DISTINCT))
 
     @cached_property
     def time_lapse(self) -> bool:
@@ -146,7 +147,7 @@ class PairCounts:
     @cached_property
     def cushion(self) -> Matrix:
         """By span and ring, the variance of a count beyond Poisson's."""
-        return _CUSHION + self.doubt**2
+        return CUSHION + self.doubt**2
 
     def blank(self) -> Vector:
         """Parameters with no population, and with every term at what is known of it."""
@@ -291,10 +292,10 @@ class PairCounts:
     def expected(self, model: Explanation, batch: Matrix) -> Matrix:
         """All pairs, by batch, span and ring."""
         chance = batch[:, at.LEVELS, None] * self.totals[2]
-        return np.maximum(self.summed(*self.own_pairs(model, batch)) + chance, -_CUSHION / 2)
+        return np.maximum(self.summed(*self.own_pairs(model, batch)) + chance, -CUSHION / 2)
 
     def likelihoods(self, expected: Matrix) -> Matrix:
         """Minus half the Poisson deviance of each count, with the cushion added to both sides."""
-        observed = np.maximum(self.totals[0] + self.cushion, _CUSHION / 2)
+        observed = np.maximum(self.totals[0] + self.cushion, CUSHION / 2)
         fitted = expected + self.cushion
         return observed * np.log(fitted / observed) - fitted + observed

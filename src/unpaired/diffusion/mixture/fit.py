@@ -9,7 +9,7 @@ import numpy as np
 from unpaired._types import Matrix, Vector
 from unpaired.diffusion.counting.rings import VARIANCES
 from unpaired.diffusion.mixture import model as at
-from unpaired.diffusion.mixture.counts import Gaussians, PairCounts
+from unpaired.diffusion.mixture.counts import CUSHION, Gaussians, PairCounts
 from unpaired.diffusion.mixture.model import TERMS, WIDEST, Explanation, reordered
 from unpaired.inference.optimiser import maximise
 
@@ -24,6 +24,7 @@ _FASTER = 3.0  # than the fastest population of all the data, which that of a pa
 
 # Normal priors, as (mean, standard deviation), for parameters that the pairs may hardly tell.
 _PRIORS = {at.HOLE: (1.0, 0.25), at.MIDWAY: (0.7, 0.4), at.RELAXATION: (0.6, 1.0)}
+_ON_A_BOUND = 0.97  # of it
 _PRIORS |= {at.WIDTH: (0.0, 0.07), at.LENGTH: (0.0, 0.15)}
 _SHAPE_PRIORS = {"confined": (0.8, 0.4), "directed": (0.0, 0.1)}
 
@@ -62,13 +63,15 @@ class MixtureFit:
     def blurs_states(self) -> bool:
         """Whether it switches too quickly for that to be told from any other long-tailed steps."""
         quickest = self.bounds[at.EXCHANGE, 1]
-        return bool(np.any((self.parameters[at.EXCHANGE] > 0.99 * quickest) & (quickest > 0)))
+        return bool(
+            np.any((self.parameters[at.EXCHANGE] > _ON_A_BOUND * quickest) & (quickest > 0))
+        )
 
     @property
     def at_its_widest(self) -> bool:
         """Whether its fastest steps are as long as can be measured."""
         fastest = self.model.rates(self.parameters).max() * self.sample.times.min()
-        return bool(fastest > 0.95 * self.sample.widest)
+        return bool(fastest > _ON_A_BOUND * self.sample.widest)
 
     @cached_property
     def steps(self) -> list[Gaussians]:
@@ -154,7 +157,7 @@ class MixtureFit:
         slopes = np.concatenate([changes / self.nudges[moved, None, None], levels])
         slopes = slopes.reshape(len(slopes), chance.size)
         weighted = slopes / (found[0] + sample.cushion).ravel()
-        observed = np.maximum(sample.totals[0], 0.25 - sample.cushion)
+        observed = np.maximum(sample.totals[0], CUSHION / 2 - sample.cushion)
         gradient = weighted @ (observed - found[0]).ravel() + self.prior[0][free]
         information = weighted @ slopes.T + self.prior[1][free][:, free]
         return Linearised(found[0], slopes, self._total(found[0]), gradient, information)

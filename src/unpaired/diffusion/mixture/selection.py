@@ -35,6 +35,7 @@ _OVERWHELMING = 20.0  # Poisson standard errors
 _SPEEDS = 12  # at which a directed population is sought
 _MOST_ROUNDS = 10
 _WARNED_OF = frozenset({"blur", "focus"})
+_FEWEST_PAIRS = 10  # where no chance pairs are expected, as in given tracks
 
 
 class Selection(NamedTuple):
@@ -70,7 +71,7 @@ def is_paired(fit: MixtureFit) -> bool:
     """Whether the fitted excess of pairs over chance is clear, as the rule asks of a parameter."""
     pairs, _, chance = fit.sample.totals
     if not chance.any():
-        return bool(pairs.sum() > 10)
+        return bool(pairs.sum() > _FEWEST_PAIRS)
     shape = chance / (chance.sum(axis=1, keepdims=True) + 1e-100)
     contrast = fit.own * fit.weights.reshape(pairs.shape)
     contrast -= (contrast * shape).sum(axis=1, keepdims=True)

@@ -18,6 +18,7 @@ _BLUR = 0.9  # steps of the grid; no movie resolves coefficients that are closer
 _RESAMPLES = 20
 _TYPICAL = MergedNeighbours(np.full((1, 1), 0.3), np.full((1, 1), 0.5))  # before any fit
 _VAGUEST = 0.05  # the standard error of a share, past which faster coefficients are left out
+_LOST_IN_THE_ERROR = 1 / 16  # of its variance: a start needs no slower population but 0
 
 
 def starts(sample: PairCounts) -> list[Vector]:
@@ -33,7 +34,10 @@ def starts(sample: PairCounts) -> list[Vector]:
     target = _beyond_chance(pairs, chance, root)
 
     def trial(floor: float, decay: float) -> tuple[float, Vector, Vector, Vector, Vector]:
-        shared, rates = sample.blank(), grid[(grid > floor / 16) | (grid == 0)] / first
+        shared, rates = (
+            sample.blank(),
+            grid[(grid > _LOST_IN_THE_ERROR * floor) | (grid == 0)] / first,
+        )
         shared[[at.FLOOR, at.DECAY]] = floor, decay
         columns = _beyond_chance(_columns(sample, shared, rates, _TYPICAL), chance, root)
         amplitudes, norm = _nonnegative(columns, target)
@@ -101,7 +105,9 @@ def spectrum(fit: MixtureFit, rates: Vector, seed: int | None) -> tuple[Vector, 
     free = sample.totals[0] - fit.expected + np.tensordot(amplitudes, columns[len(grid) :], 1)
     columns = _beyond_chance(columns[: len(grid)], chance, root)
     clear = np.linalg.norm(columns, axis=1) * amplitudes.sum() * _VAGUEST > 1
-    keep = (grid < 1.3 * centre) | (clear & (grid * sample.times.min() < WIDEST))
+    keep = (grid < 10 ** (1.5 / _PER_DECADE) * centre) | (
+        clear & (grid * sample.times.min() < WIDEST)
+    )
     # The same least squares, in as many rows as there are columns.
     basis, columns = np.linalg.qr(columns[np.logical_and.accumulate(keep)].T)
 

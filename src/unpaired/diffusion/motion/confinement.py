@@ -17,6 +17,7 @@ from unpaired.diffusion.motion.exposure import blurred
 
 _MULTIPLES = np.array([0.2, 0.4, 0.7, 1.0, 1.4])  # of the variance: the Gaussians that are mixed
 _ROOTS = np.linspace(0, 3, 31)  # of τ; past the last, the law no longer changes
+_EARLY = 0.4  # τ, at which the laws for short and for long times agree to 0.1%
 
 
 def radius_of(plateau: Matrix, dimension: int) -> Matrix:
@@ -45,9 +46,9 @@ def confined_steps(
 
 def _slowed(tau: Matrix) -> Matrix:
     """The variance between walls over that of free steps. Early on, each wall acts alone."""
-    late = np.maximum(tau, 0.4)
+    late = np.maximum(tau, _EARLY)
     modes = sum(96 / (n * np.pi) ** 4 * np.exp(-((n * np.pi) ** 2) * late / 12) for n in (1, 3))
-    return np.where(tau < 0.4, 1 - 4 / 3 * np.sqrt(tau / (3 * np.pi)), (1 - modes) / late)
+    return np.where(tau < _EARLY, 1 - 4 / 3 * np.sqrt(tau / (3 * np.pi)), (1 - modes) / late)
 
 
 @cache

@@ -18,6 +18,8 @@ _ROUNDS = 10
 _SHARED = 4.5  # the normal score at which the particles of a frame clearly move together
 _CRAMPED = 0.1  # of a cell's width; longer steps pair all with all, which looks like shared motion
 _PLACES = 4  # along each of two axes
+_LEAST_INFORMATION = 0.2  # of what the weights claim, so that one step of Newton stays short
+_LOPSIDED = 0.02  # an excess of variance on one axis that is worth fitting each axis alone
 
 
 class Drift(NamedTuple):
@@ -195,8 +197,10 @@ def _pulls(
     pull, squares = sums[:dimension].T / radius, sums[dimension:-3].T / radius**2
     precision = sums[-3] / radius**2
     # Doubtful pairs tell less than their weights say; the spread of their pulls shows how much.
-    precision *= np.clip(squares.mean(axis=1).sum() / (precision.sum() + 1e-300), 0.2, 1)
-    lopsided = (np.abs(tilt[0]) > np.maximum(3 * np.sqrt(tilt[1]), 0.02 * tilt[2])).any()
+    precision *= np.clip(
+        squares.mean(axis=1).sum() / (precision.sum() + 1e-300), _LEAST_INFORMATION, 1
+    )
+    lopsided = (np.abs(tilt[0]) > np.maximum(3 * np.sqrt(tilt[1]), _LOPSIDED * tilt[2])).any()
     return _Pulls(
         pull, squares, precision, sums[-2], sums[-1], _disagreement(places), bool(lopsided)
     )

@@ -14,6 +14,7 @@ _VOTE_PAIRS = 1_500_000
 _SURPRISING = 14.0  # minus the log of the chance of a false vote
 _FEWEST_VOTERS = 4
 _SPOT_CHECKS = 4  # frames
+_LOST = 0.3  # of its usual pairs, for a frame to be searched for a jump
 
 
 def find_jumps(
@@ -40,7 +41,7 @@ def find_jumps(
     if sureness is not None and len(lost) and not vote(checked, instants).any():
         rates = sureness[instants[lost]] / sizes[lost]
         usual = np.quantile(rates, 0.75)
-        lost = lost[usual - rates > np.maximum(0.3 * usual, 2 * np.sqrt(usual / sizes[lost]))]
+        lost = lost[usual - rates > np.maximum(_LOST * usual, 2 * np.sqrt(usual / sizes[lost]))]
     parts = np.array_split(lost, np.minimum(sizes[lost], 200).sum() * NEIGHBOURS // _VOTE_PAIRS + 1)
     return np.sum([vote(part, instants) for part in parts], axis=0), True
 

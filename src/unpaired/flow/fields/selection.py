@@ -37,6 +37,7 @@ _FIRST_CELLS = (32, 144, 64)  # by dimension; such lattices take under a millise
 # Operations to factorise a layer's bands. They hold the time about in proportion to the points.
 _WORK_A_SAMPLE, _FREE_WORK, _MOST_WORK = 1200, 5e7, 1e10
 _PENALTY_STEP = 4.0
+_DAMPED = 0.6  # cells: such a length of the penalty damps all waves of under four cells
 
 
 class _Trial(NamedTuple):
@@ -125,7 +126,7 @@ def _refine(
     per_knot = len(split.samples.times) / knots
     while True:
         lattice, found = trial.smoothness.lattice, _accepted(best) is not None
-        if found and best.smoothness.length * max(lattice.cells) > 0.6:
+        if found and best.smoothness.length * max(lattice.cells) > _DAMPED:
             return best  # the penalty hides whatever a finer lattice could add
         if found and 1 - best.error < _LEAST_EXPLAINED:
             return best

@@ -12,6 +12,7 @@ from unpaired.flow.pairing.forecast import Forecast, Tail
 
 _LEAST_LINKS = 30
 _LIKELY = 0.3  # a link less probable than this is not taken for the last step
+_MOST_TRUST = 0.98  # in a last step, so that one wrong link cannot forbid the next
 
 
 class LastSteps(NamedTuple):
@@ -81,7 +82,7 @@ def use_last_steps(movie: Movie, forecasts: Sequence[Forecast], links: Links) ->
     for _ in range(5):
         trust = float(weights @ (trust * own / (trust * own + (1 - trust) * fresh + 1e-300)))
         trust /= weights.sum()
-    kept = min(trust, 0.98) * pasts
+    kept = min(trust, _MOST_TRUST) * pasts
     others = [forecast._replace(shares=forecast.shares * (1 - kept)) for forecast in forecasts]
     return LastSteps([*others, onward._replace(shares=kept * known)], pasts, float(slopes.mean()))
 

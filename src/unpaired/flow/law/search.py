@@ -32,6 +32,7 @@ _SMALLEST_STREAM = 0.02  # of the points
 _EXCERPT = 2000  # points that are left, among which a stream of a tenth stands out
 _WORTH_A_LINK = np.log(2)  # the gain at which a link is twice as likely as a chance pair
 _MOST_ROUNDS = 6  # of search among the points that are left
+_ALL_LINKED = 0.99  # of the points; a plain assignment could then add nothing
 
 
 def estimate_law(
@@ -101,7 +102,12 @@ def _fit_starts(movie: Movie, client: Any, rough: bool, most: int) -> list[LawFi
             break
     leader = max(fits, key=lambda fit: fit.merit, default=None)
     tried = any(fit.name == PLAIN for fit in fits)
-    if leader and not (rough or tried) and movie.keeps_its_count and leader.linked().mean() < 0.99:
+    if (
+        leader
+        and not (rough or tried)
+        and movie.keeps_its_count
+        and leader.linked().mean() < _ALL_LINKED
+    ):
         for start in filter(None, [plain_assignment(movie)]):
             enter(start)
     for fit in sorted(fits, key=lambda fit: -fit.merit) if len(fits) > 1 else ():

@@ -24,6 +24,10 @@ _MOST_LEVERAGE = (
 _MOST_DOUBT = 0.35  # of a spacing: where the mean is less certain, no link is sought yet
 ORDERS = {"mean": 3, "scale": 2, "shape": 2, "share": 2}  # the derivative that is penalised
 FIELDS = tuple(ORDERS)
+LEAST_SHARE = 0.01  # of a stream anywhere, or EM could never find it there again
+_FAR_OFF = 0.3  # a change of the log variance that is made no longer
+_OUTLYING = 20.0  # variances: one wild step counts for no more
+_FLATTEST = 1e3  # the ratio of a scatter's widths, past which its points lie on a line
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +75,10 @@ class Stream:
             self.core_variances(points, times),
             self.mean.resolved.variance(points, times),
         )
-        shares, means = self.share(points, None)[:, 0].clip(0.01, 1), self.mean(points, times)
+        shares, means = (
+            self.share(points, None)[:, 0].clip(LEAST_SHARE, 1),
+            self.mean(points, times),
+        )
         return Forecast(
             shares, means, self.whitenings(points), cores + errors, errors / cores, self.tail
         )
@@ -239,10 +246,10 @@ class _Step:
         # Where links are ambiguous they echo the last fit, so the step is made longer.
         certainty = links.probabilities @ links.probabilities / links.probabilities.sum()
         stride = min(certainty**-2, _LONGEST_STRIDE) if self._evidence.posterior else 1.0
-        logs = np.log(cores[rows]) + (stride - 1) * np.clip(np.log(factor), -0.3, 0.3) * (
+        logs = np.log(cores[rows]) + (stride - 1) * np.clip(np.log(factor), -_FAR_OFF, _FAR_OFF) * (
             tail.share == 0
         )
-        logs += stride * (np.minimum(sizes, 20) - 1)
+        logs += stride * (np.minimum(sizes, _OUTLYING) - 1)
         stream = replace(
             stream, scale=self._smooth("scale", rows, logs[:, None], weights), tail=tail
         )
@@ -265,7 +272,7 @@ class _Step:
         if "shape" in self._choose or stream.shape.layers:
             excess = -moments
             excess[:, :dimension] = moments[:, :dimension] - sizes[:, None]
-            excess = excess.clip(-20, 20)
+            excess = excess.clip(-_OUTLYING, _OUTLYING)
             if stream.shape.layers:
                 excess += stream.shape(self._movie.sources.take(rows, axis=0), None).clip(-4, 4)
             shape = self._smooth("shape", rows, excess, weights)
@@ -279,7 +286,7 @@ class _Step:
         root = np.linalg.cholesky(scatter)
         whitening = np.tril(np.linalg.solve(root, stream.whitening))
         whitening /= np.diag(whitening).prod() ** (1 / dimension)
-        if np.linalg.cond(whitening) > 1e3:
+        if np.linalg.cond(whitening) > _FLATTEST:
             return stream
         return replace(stream, whitening=whitening)
 
@@ -293,7 +300,7 @@ class _Step:
             self.stream = replace(self.stream, share=share)
         else:
             self.stream = replace(self.stream, share=SplineField(np.ones(1)))
-        shares = self.stream.share(movie.sources, None)[:, 0].clip(0.01, 1)
+        shares = self.stream.share(movie.sources, None)[:, 0].clip(LEAST_SHARE, 1)
         errors = forecast.variances * forecast.doubts / (1 + forecast.doubts)
         known = (errors < (_MOST_DOUBT * self._evidence.spacing) ** 2) | (forecast.doubts < 1)
         self.forecast = forecast._replace(shares=shares * known)

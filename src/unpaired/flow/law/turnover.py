@@ -16,6 +16,8 @@ _OVER_RELAXATION = 0.7  # of a step of EM, taken again; any below 1 still conver
 _LEAST_PRIOR = 10.0  # points at the mean rate that are added to every part
 _RAREST = 1e-3  # no point is more certain than this of having a partner, or none
 _LEAST_AT_A_WALL = 20  # sources expected to leave, before an edge can count as a wall
+_AT_AN_EDGE = (0.4, 0.85)  # chances of staying in view, at which a wall makes a clear difference
+_CARRIED_OUT = 0.02  # the same where the mean flow leaves the field, which no wall allows
 
 
 class Turnover(NamedTuple):
@@ -67,8 +69,8 @@ def fit_turnover(
     rate = linked @ inside / max(inside @ inside, 1e-300)
     walls = np.zeros(movie.dimension, bool)
     for axis, chances in enumerate(staying):
-        near = np.flatnonzero((chances > 0.4) & (chances < 0.85) & asked)
-        flows_out = np.count_nonzero((chances < 0.02) & asked) > len(near) / 2
+        near = np.flatnonzero((chances > _AT_AN_EDGE[0]) & (chances < _AT_AN_EDGE[1]) & asked)
+        flows_out = np.count_nonzero((chances < _CARRIED_OUT) & asked) > len(near) / 2
         if (1 - chances[near]).sum() > _LEAST_AT_A_WALL and not flows_out:
             if_open = rate * inside[near]
             walls[axis] = linked[near].sum() > (if_open + if_open / chances[near]).sum() / 2

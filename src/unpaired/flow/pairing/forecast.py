@@ -9,6 +9,8 @@ from unpaired._compile import compiled
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.flow.extent import Extent
 
+_NEAR_AN_EDGE = 3.5  # standard deviations; from further off, 1 step in 4,000 passes it
+
 
 class Tail(NamedTuple):
     """A share of the steps has a variance `ratio` times that of the others."""
@@ -92,7 +94,7 @@ class Forecast(NamedTuple):
             half = extent.size[axis] / 2
             landing = points[:, axis] + self.means[:, axis] - half
             gaps = (half - np.abs(landing)) / deviations[:, axis]
-            rows = np.flatnonzero(gaps < 3.5)
+            rows = np.flatnonzero(gaps < _NEAR_AN_EDGE)
             found.append(
                 (axis, rows, gaps[rows], np.copysign(deviations[rows, axis], landing[rows]))
             )

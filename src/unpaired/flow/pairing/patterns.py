@@ -22,6 +22,8 @@ _CONVINCING = 5.0  # log odds of the best guess against chance and against the n
 _HOPELESS = -4.0
 _PILOT_SEEDS, _LEAST_FOUND, _LEAST_RATE = 200, 4, 0.035  # chance convinces under 1% of the seeds
 _POINTS_A_SEED = 8
+# A wider reach is not tried if a fifth are found well within this one, or it has added few.
+_MANY, _WELL_WITHIN, _MORE = 0.2, 0.7, 1.2
 
 
 def pattern_links(movie: Movie, thorough: bool) -> Links | None:
@@ -53,7 +55,9 @@ def pattern_links(movie: Movie, thorough: bool) -> Links | None:
                 rate, blur = len(found) / len(seeds), tried
                 steps = movie.links(found[:, 0], found[:, 1], np.ones(len(found))).steps
         longest = np.linalg.norm(steps, axis=1).max(initial=0) / spacing
-        if (rate > 0.2 and longest < 0.7 * reach) or 0.1 < rate < 1.2 * before_this:
+        if (
+            rate > _MANY and longest < _WELL_WITHIN * reach
+        ) or _MANY / 2 < rate < _MORE * before_this:
             break
         if 2 * reach * spacing > movie.extent.size.max() / 2:
             break

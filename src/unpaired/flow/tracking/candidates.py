@@ -9,7 +9,7 @@ from scipy.special import softmax
 from unpaired._compile import THREADS, thread_map
 from unpaired._types import Indices, Matrix, Vector
 from unpaired.data.runs import offsets_of
-from unpaired.flow.law.stream import Stream
+from unpaired.flow.law.stream import LEAST_SHARE, Stream
 from unpaired.flow.tracking.autocovariance import (
     DEPTH,
     STRETCH,
@@ -46,7 +46,7 @@ class StreamPaths:
         self.law = Autocovariance.diffusion(np.ones(detections.places.shape[1]))
         self.means = stream.mean(detections.places, detections.times)
         self.scales = np.sqrt(stream.core_variances(detections.places, detections.times))
-        self.log_shares = np.log(stream.share(detections.places, None)[:, 0].clip(0.01, 1))
+        self.log_shares = np.log(stream.share(detections.places, None)[:, 0].clip(LEAST_SHARE, 1))
 
     def _stretches(self, steps: PathSteps) -> Stretches:
         places, present = self._detections.places, np.minimum(*steps) >= 0

@@ -27,6 +27,8 @@ _PASSES = 6
 _ENOUGH_SPOTS = 500  # to estimate widths from
 _CLOSE, _NEAR = 3.0, (4.0, 9.0)  # widths: two spots make one peak; a ring that gives their density
 _PREFERRED = ("texture", "spikes", "noise")
+_CLIPPED = 0.7  # of the pixels, or fewer, are above the lowest value if the background was cut off
+_TOO_CLOSE = 1.5  # times the close pairs of random places; more are halves of single spots
 
 
 class Overrides(NamedTuple):
@@ -77,7 +79,7 @@ def _clipped_noise(frames: Sequence[Matrix]) -> float:
     heights, lit = [], 0
     for frame in frames:
         is_lit = frame > frame.min()
-        if np.count_nonzero(is_lit) < 0.7 * frame.size:
+        if np.count_nonzero(is_lit) < _CLIPPED * frame.size:
             beside = is_lit[..., :-2, 1:-1] | is_lit[..., 2:, 1:-1]
             beside |= is_lit[..., 1:-1, :-2] | is_lit[..., 1:-1, 2:]
             heights.append(frame[..., 1:-1, 1:-1][is_lit[..., 1:-1, 1:-1] & ~beside] - frame.min())
@@ -130,7 +132,7 @@ def _settled(
         return model, fits
     split = _fit_some(frames, replace(model, splits=True))
     close, expected = _close_pairs(split)
-    if close <= 1.5 * expected + 3 * np.sqrt(expected) and _count(split):
+    if close <= _TOO_CLOSE * expected + 3 * np.sqrt(expected) and _count(split):
         return _reestimated(split, overrides, floor), split
     return model, fits
 

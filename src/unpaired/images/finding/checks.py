@@ -19,6 +19,11 @@ _RIDGE = 1.5  # a difference of squared widths that no round or blurred particle
 _TOUCHING = 4.0  # widths
 _LOCKED = 0.2  # a modulation that biases places by 0.03 pixels
 _MOST_ERROR = 0.1  # that of a hundred sites; fewer may just lie in a regular array
+_BRIGHT = 2.5  # times the threshold: one such spot is no noise
+_CROWD = (0.2, 1.1)  # of the image that spots cover; with more, they could fit anything
+_NEXT_TO_NOTHING, _LITTLE = 10, 3  # thresholds, for a typical spot over what the fit leaves
+_UNLIKE = 0.3  # of the likeness that spots of this width give neighbouring pixels
+_IN_LINE = -0.6  # the cosine of the angle between a spot's two nearest neighbours
 
 
 class Locking(NamedTuple):
@@ -81,7 +86,7 @@ def content_of(fits: list[FrameFit], frames: Sequence[Matrix]) -> str:
     if np.median([fit.correlation for fit in fits]) > _TEXTURED:
         if not len(ratios) or np.median(ratios) < 2 * threshold or _elongation(fits) > _RIDGE:
             return "texture"
-    elif not (are_many or (ratios > 2.5 * threshold).any()):
+    elif not (are_many or (ratios > _BRIGHT * threshold).any()):
         return "noise"
     if _are_spikes(fits, frames):
         return "spikes"
@@ -98,10 +103,12 @@ def is_confused(fits: list[FrameFit]) -> bool:
 def explains_all(model: SpotModel, fits: list[FrameFit]) -> bool:
     """Whether a crowd of like spots leaves white noise, or next to nothing. Texture does not."""
     fit = fits[0]
-    if not (0.2 < fit.coverage < 1.1 and model.spread < _ALIKE and model.width > _SPIKE):
+    if not (
+        _CROWD[0] < fit.coverage < _CROWD[1] and model.spread < _ALIKE and model.width > _SPIKE
+    ):
         return False
     ratio = float(np.median(_ratios(fits))) / _USUAL_THRESHOLD
-    return ratio > 10 or (ratio > 3 and fit.correlation < WHITE)
+    return ratio > _NEXT_TO_NOTHING or (ratio > _LITTLE and fit.correlation < WHITE)
 
 
 def _ratios(fits: list[FrameFit]) -> Vector:
@@ -129,7 +136,7 @@ def _are_spikes(fits: list[FrameFit], frames: Sequence[Matrix]) -> bool:
         likeness += np.sum((steps[..., 1:, :] + steps[..., :-1, :]) ** 2) / 2
         likeness -= np.sum(steps[..., 1:, :] ** 2 + steps[..., :-1, :] ** 2) / 4
     near, far = np.exp(-np.array([1, 4]) / (4 * (width**2 + 1 / 12)))
-    return bool(likeness < 0.3 * (near - far) * sum(fit.energies.sum() for fit in fits))
+    return bool(likeness < _UNLIKE * (near - far) * sum(fit.energies.sum() for fit in fits))
 
 
 def _share_in_chains(fits: list[FrameFit]) -> float:
@@ -142,5 +149,5 @@ def _share_in_chains(fits: list[FrameFit]) -> float:
         touches = (distances < _TOUCHING * (scales[:, None] + scales[others]) / 2).all(axis=1)
         first, second = (places[others[:, k]] - places for k in (1, 2))
         lengths = np.where(touches, distances[:, 1] * distances[:, 2], 0)
-        in_chains.append(touches & ((first * second).sum(axis=1) < -0.6 * lengths))
+        in_chains.append(touches & ((first * second).sum(axis=1) < _IN_LINE * lengths))
     return float(np.concatenate(in_chains).mean())

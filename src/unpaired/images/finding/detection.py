@@ -39,6 +39,9 @@ _MEAN_TO_DEVIATION = 1.2533  # for the absolute value of Gaussian noise
 _TROUGH, _ABOVE_TROUGH = 3.0, 1.6  # widths from an edge's ridge to its trough; a ratio of heights
 _COMPASS = np.column_stack([f(np.arange(8) * np.pi / 4) for f in (np.sin, np.cos)])
 _CROSS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
+_SHARPER = 0.7  # of what the narrowest spot has beside its peak, for a hot pixel
+# In prices of a spot, by a rough estimate: only such spots are fitted again without, or as two.
+_WORTH_REMOVING, _WORTH_SPLITTING = 1.5, 0.4
 
 
 @dataclass(frozen=True)
@@ -185,7 +188,7 @@ class FrameFit:
         narrow = np.exp(
             -0.5 / ((0.7 * self.widths[-2:].min()) ** 2 + 1 / 12)
         )  # its share beside its peak
-        is_hot = beside - far + 2 * self._grid.at(noise, pixels) < 0.7 * narrow * (peaks - far)
+        is_hot = beside - far + 2 * self._grid.at(noise, pixels) < _SHARPER * narrow * (peaks - far)
         image[tuple(pixels[is_hot].T)] = beside[is_hot]
 
     def _update_noise(self) -> None:
@@ -264,7 +267,7 @@ class FrameFit:
         is_merged = (gaps < least) & (self.spots[:, FLUX] < self.spots[other, FLUX])
         variances = self._disturbance(self.places, distances[:, 1:], groups[:, 1:])
         strength = self.spots[:, FLUX] ** 2 / (self.quality[:, FLUX] * variances)
-        weak = np.flatnonzero((strength < 1.5 * self._price) | is_merged)
+        weak = np.flatnonzero((strength < _WORTH_REMOVING * self._price) | is_merged)
         weak = weak[np.argsort(strength[weak], kind="stable")]
         groups = _overlapping(distances[weak], groups[weak])
         prices = np.where(is_merged[weak], -np.inf, -self._price)
@@ -292,7 +295,7 @@ class FrameFit:
         squares = 2 * np.einsum("nij,nij->n", excess, excess)  # in 2D, of the eigenvalues' gap
         gains = self.energies * squares / (16 * variances)
         gains += (self.spots[:, SCALE].clip(0) / self.model.spread) ** 2
-        chosen = np.flatnonzero(gains > 0.4 * self._price)
+        chosen = np.flatnonzero(gains > _WORTH_SPLITTING * self._price)
         groups = _overlapping(*self._neighbours(self.places[chosen], _GROUP - 1))
         chosen, groups = chosen[groups[:, 0] == chosen], groups[groups[:, 0] == chosen]
         starts = np.repeat(self.spots[chosen, None], 2, axis=1)

@@ -8,6 +8,8 @@ from scipy import ndimage
 from unpaired._errors import InputError
 from unpaired._types import Matrix, Vector
 
+_COMPACT = 0.2  # of its bounding box, which an object fills and a grey level does not
+
 
 def are_labels(frames: Sequence[Matrix]) -> bool:
     """Whether the frames are flat patches of whole numbers on a ground of zero.
@@ -40,7 +42,7 @@ def _are_patches(frame: Matrix) -> bool:
     boxes = [
         np.prod([side.stop - side.start for side in box]) for box in ndimage.find_objects(numbers)
     ]
-    is_object = (areas > 0.2 * np.array(boxes)) & (areas > 2)
+    is_object = (areas > _COMPACT * np.array(boxes)) & (areas > 2)
     shares = is_object.mean(), areas @ is_object / areas.sum()
     return bool(min(shares) > 0.5 and (frame.min() == 0 or len(areas) > 9))
 

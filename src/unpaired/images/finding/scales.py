@@ -25,6 +25,7 @@ _SURROUNDINGS = 10.0  # widths over which the fluctuations are measured
 _SMALLEST_SIDE = 12  # pixels of an octave's image
 _HALF_HEIGHT = 2.355  # a Gaussian's full width there, in standard deviations
 _ALIKE = 0.45  # in logarithm: widths this close vote together
+_RING = 0.7  # of a peak; a stronger opposite nearby makes it that one's ring
 
 
 class SpotGuess(NamedTuple):
@@ -122,7 +123,7 @@ def _votes(
     # The ring of opposite sign around a spot is no spot.
     ring = np.array(list(product((-1, 0, 1), repeat=2)))
     ring = np.concatenate([np.rint(ring * width * k).astype(np.int64) for k in (1.5, 2.5)])
-    good = (-signs[:, None] * around(band, pixels, ring)).max(axis=1) < 0.7 * peak
+    good = (-signs[:, None] * around(band, pixels, ring)).max(axis=1) < _RING * peak
     good &= peak >= signs * coarser[at]
     if finer is not None:
         good &= peak > signs * finer[at]

@@ -34,6 +34,7 @@ _SEED = 1e-6  # the share of its rows' weight that a tile comes back with
 _REVIVED = 16  # the most tiles that one source block takes back at a time
 _PRUNE_EVERY = 8
 _CYCLES_EVERY = 6  # steps, in a fit that stops early: they change slowly and cost most
+_WORTH_PRUNING = 0.95  # of the tiles are left, or fewer
 
 
 class Outcome(NamedTuple):
@@ -206,7 +207,9 @@ class Solver:
             keep = (self.coupling.shares() > dead) | (growth > 1)
         noise = self._layout.source.cutoff / 10 if self._likelihood != "matching" else 1e-5
         self._descent.step(objective, ascent, noise if comparable else np.inf)
-        if (keep is not None and keep.mean() < 0.95) or (wanted is not None and len(wanted)):
+        if (keep is not None and keep.mean() < _WORTH_PRUNING) or (
+            wanted is not None and len(wanted)
+        ):
             self._change_support(keep, wanted)
 
     def _growth(self, tiles: Matrix, support: Support, ascent: Matrix) -> Matrix:

@@ -8,6 +8,7 @@ import numpy as np
 from unpaired._types import Vector
 from unpaired.geometry.projection import Projected
 from unpaired.geometry.spaces import Space, Stretched
+from unpaired.inference.rivals import DECISIVE, decisive_gain
 from unpaired.inference.sandwich import LEVEL
 from unpaired.transfer.engine.recipe import Recipe
 from unpaired.transfer.operator.model import Model
@@ -18,6 +19,7 @@ from unpaired.transfer.selection.rare_states import LASTING
 
 FEW_VISITS = 10  # a timescale from fewer is uncertain by over a third
 SINGLE_VISITS = 2.5  # from one or two, it is hardly known at all
+_DISCONNECTED = 0.999  # a second singular value at which under 1 step in 2,000 crosses
 
 
 @dataclass(frozen=True)
@@ -44,14 +46,15 @@ class FitRecord:
         Held-out likelihood well above zero is evidence too, at scales finer than the test sees.
         """
         held_out = any(
-            t.chosen and t.score > max(4 * t.error, 10 / self.counts[2]) for t in self.curve
+            t.chosen and t.score > max(2 * DECISIVE * t.error, decisive_gain(1) / self.counts[2])
+            for t in self.curve
         )
         return self.p_value is None or self.p_value <= LEVEL or held_out
 
 
 def disconnection(singular_values: Vector) -> list[str]:
     """A warning if more than one singular value is 1."""
-    if singular_values[1] < 0.999:
+    if singular_values[1] < _DISCONNECTED:
         return []
     return [
         "the data is disconnected: almost no particle moves between some of its parts, so the "

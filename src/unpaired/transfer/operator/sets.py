@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 MOST_SUGGESTED = 8
 _RESTARTS = 10
+_CLEAR_GAP = 1.5  # the ratio of two modes' rates of decay
+_FAINT = 0.1  # a value that keeps 1% of a pattern's variance, and so makes no set
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,10 +108,10 @@ def suggest_count(values: Vector) -> tuple[int, bool]:
     moduli = np.clip(np.abs(values[1 : MOST_SUGGESTED + 1]), 1e-12, 1 - 1e-3)
     rates = -np.log(moduli)
     ratios = np.where(
-        moduli[:-1] > 0.1 * moduli[0] + 0.5 * moduli[0] ** 2, rates[1:] / rates[:-1], 0
+        moduli[:-1] > _FAINT * moduli[0] + 0.5 * moduli[0] ** 2, rates[1:] / rates[:-1], 0
     )
     best = int(ratios.argmax())
-    clear = bool(ratios[best] >= 1.5 and moduli[best] > 0.1)
+    clear = bool(ratios[best] >= _CLEAR_GAP and moduli[best] > _FAINT)
     return (best + 2 if clear else 2), clear
 
 

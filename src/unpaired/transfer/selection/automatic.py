@@ -11,7 +11,7 @@ from unpaired._compile import beside
 from unpaired._progress import Progress
 from unpaired._types import Indices
 from unpaired.data.batches import Batches
-from unpaired.data.resampling import block_length
+from unpaired.data.resampling import FEW_BLOCKS, block_length
 from unpaired.transfer.engine.coupling import merged
 from unpaired.transfer.engine.em import Outcome
 from unpaired.transfer.engine.recipe import Recipe, Stage, follow, weighed
@@ -23,8 +23,8 @@ from unpaired.transfer.selection.local_start import LocalStart, local_start
 from unpaired.transfer.selection.rule import choose, passing_steps
 
 _SEARCHED = 50_000  # points; larger data is searched on five contiguous parts that hold so many
-_FEW_BLOCKS = 10
 _CROWDED = 200  # points a batch; enough to trust the local law with nothing held out
+_NEARLY_ALL, _PARTS, _SHORTEST_PART = 0.8, 5, 8  # a share of it; and batches in a part
 
 
 class Fitted(NamedTuple):
@@ -90,15 +90,15 @@ def _finish(winner: Candidate, shards: Shards, progress: Progress) -> Outcome:
 def _searched(batches: Batches) -> Indices:
     """The batches to search on."""
     every, share = np.arange(len(batches)), _SEARCHED / len(batches.targets)
-    if share > 0.8 or len(every) < 40:
+    if share > _NEARLY_ALL or len(every) < _PARTS * _SHORTEST_PART:
         return every
-    parts = np.array_split(every, 5)
-    return np.concatenate([part[: max(int(share * len(part)), 8)] for part in parts])
+    parts = np.array_split(every, _PARTS)
+    return np.concatenate([part[: max(int(share * len(part)), _SHORTEST_PART)] for part in parts])
 
 
 def _few_batches(batches: Batches) -> list[str]:
     blocks = len(batches) // block_length(batches)
-    if blocks >= _FEW_BLOCKS:
+    if blocks >= FEW_BLOCKS:
         return []
     return [
         f"the {len(batches)} batches count as only {max(blocks, 1)} independent, too few "

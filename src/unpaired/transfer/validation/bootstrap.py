@@ -18,7 +18,7 @@ from unpaired._progress import Progress, ProgressArgument, as_progress
 from unpaired._types import Indices, Matrix, Vector
 from unpaired._workers import run_jobs
 from unpaired.data.batches import Batches, require_batches
-from unpaired.data.resampling import block_length, block_resample, without_overlap
+from unpaired.data.resampling import FEW_BLOCKS, block_length, block_resample, without_overlap
 from unpaired.inference.sandwich import critical
 from unpaired.transfer.engine.coupling import bands, softened
 from unpaired.transfer.engine.recipe import follow
@@ -155,7 +155,7 @@ def bootstrap(
             "the data holds under three independent blocks, too few batches to "
             "resample. Add batches, or use a shorter lag."
         )
-    if blocks < 10:
+    if blocks < FEW_BLOCKS:
         warn(
             f"the intervals rest on only {blocks} independent blocks of batches, so they are rough."
         )

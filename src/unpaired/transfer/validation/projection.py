@@ -157,7 +157,9 @@ class Projection:
             halves = (own[:, :cut], starts[:middle]), (own[:, cut:], starts[middle:] - cut)
             for half, (part, at) in enumerate(halves if middle > 1 else ()):
                 value, error, *_ = mode_value(BatchSums(*part), modes.weights, law, at)
-                found[half, :, k] = correlation_interval(np.array(value), critical(len(at)) * error)
+                found[half, :, k] = correlation_interval(
+                    *np.array([value, critical(len(at)) * error])
+                )
         return found
 
     def fluxes(self, modes: Modes) -> Vector:
