@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
-from release import released_program, second_program
+from release import released_program, second_program, third_program
 
 import unpaired as up
 from unpaired.cli.app import app
@@ -71,6 +71,9 @@ PARTS = {
     "populations": lambda folder, cli: facts("", second_program.populations(folder)),
     "partners": lambda folder, cli: facts("", second_program.partners(folder)),
     "more commands": lambda folder, cli: facts("", second_program.commands(folder, cli)),
+    "images": lambda folder, cli: facts("", third_program.images(folder)),
+    "more results": lambda folder, cli: facts("", third_program.results(folder)),
+    "commands of 0.2": lambda folder, cli: facts("", third_program.commands(folder, cli)),
 }
 SURFACES = sorted((Path(__file__).parent / "saved").glob("surface*.json"))
 

@@ -30,6 +30,7 @@ _SETTLED = 2e-3  # the rise in one step at which EM stops
 _SETTLED_IF_SURE, _MANY = 2e-2, 10_000  # ... if so many links are sure that it hardly moves the law
 _STALE = 0.05  # the rise after which the smoothness is chosen again
 _WIDE = 6.0  # a tail's variance over the core's
+_SPARSE, _CHANCE_WIDTH = 8, 0.08  # points in a frame, and spacings
 _SURE = 0.9  # the mean probability of a link, above which few are ambiguous
 _CERTAIN, _CERTAIN_IF_MANY = 0.995, 0.93  # ... and above which kriging is not worth its time
 _SETTLED_LINKS = 0.005  # the share of sure links that a further round of linking must add
@@ -323,6 +324,11 @@ class LawFit:
         parts = self.stream_links()
         masses = [part.probabilities.sum() for part in parts]
         alive = [k for k, mass in enumerate(masses) if mass >= min(LEAST_LINKS, max(masses))]
+        variances = [_variance(fit.forecast) for fit in self.fits]
+        widest = _WIDE**2 * min(variances[k] for k in alive)
+        alive = [
+            k for k in alive if variances[k] < widest or not _by_chance(self.movie, variances[k])
+        ]
         # A small stream that spends a parameter on every other link would fit any points.
         largest = max(alive, key=lambda k: masses[k])
         alive = [
@@ -376,7 +382,8 @@ class LawFit:
         """
         movie, forecasts, shed = self.movie, self._forecasts(), np.zeros(len(self.movie.sources))
         wide = [fit.stream.tail.ratio > _WIDE for fit in self.fits]
-        if not (any(wide) and self._tail_trials > 0):
+        chance = any(_by_chance(movie, _variance(f) * f.tail.ratio) for f in forecasts)
+        if not (any(wide) and (self._tail_trials > 0 or chance)):
             return False
         for k in np.flatnonzero(wide):
             shed += forecasts[k].shares * forecasts[k].tail.share
@@ -387,7 +394,7 @@ class LawFit:
         pairing = pair_up(movie, *weights, self._pairing, self._client)
         loss = self.gain - pairing.gain
         self._tail_trials = 0 if loss > _STALE * len(shed) + 50 else self._tail_trials - 1
-        if loss > WORTH_A_TAIL:
+        if loss > WORTH_A_TAIL and not chance:
             return False
         self.fits = [without_tail(f) if w else f for f, w in zip(self.fits, wide, strict=True)]
         self.turnover, self.weights = turnover, weights
@@ -412,6 +419,12 @@ class LawFit:
 
 def _variance(forecast: Forecast) -> float:
     return float(np.median(forecast.variances[:: len(forecast.variances) // 1000 + 1]))
+
+
+def _by_chance(movie: Movie, variance: float) -> bool:
+    """With a few points in each frame, equal counts alone favour steps across the whole field."""
+    sparse = len(movie.targets) < _SPARSE * len(movie.frames)
+    return sparse and variance > (_CHANCE_WIDTH * movie.extent.spacing) ** 2
 
 
 def _part(links: Links, shares: Vector) -> Links:
