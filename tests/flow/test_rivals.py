@@ -210,7 +210,7 @@ def test_worker_processes_give_the_same_fit_even_if_one_is_killed():
     pd.testing.assert_frame_equal(remote.links(), up.fit_flow(movie).links())
 
 
-@pytest.mark.parametrize("seed", [3, 12, 21, 40])
+@pytest.mark.parametrize("seed", [3, 12, 21, 40, 115])
 def test_random_scenes(seed):
     outcome = scenes.run("flow", seed)
     assert outcome.right and outcome.covered and not outcome.warned, outcome.detail

@@ -102,12 +102,8 @@ def _fit_starts(movie: Movie, client: Any, rough: bool, most: int) -> list[LawFi
             break
     leader = max(fits, key=lambda fit: fit.merit, default=None)
     tried = any(fit.name == PLAIN for fit in fits)
-    if (
-        leader
-        and not (rough or tried)
-        and movie.keeps_its_count
-        and leader.linked().mean() < _ALL_LINKED
-    ):
+    unlinked = leader is not None and leader.linked().mean() < _ALL_LINKED
+    if unlinked and movie.keeps_its_count and not (rough or tried):
         for start in filter(None, [plain_assignment(movie)]):
             enter(start)
     for fit in sorted(fits, key=lambda fit: -fit.merit) if len(fits) > 1 else ():
@@ -169,7 +165,6 @@ def _among_aliases(
 def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit | None:
     """A law that leads the best by taking in these links: as a new stream, or in the main one."""
     fits = [] if best.is_full else [best.with_stream(best.name, links)]
-    fits = [fit for fit in fits if not _repeats_a_stream(fit)]
     if np.average(best.turnover.seen[links.sources], weights=links.probabilities) < 0.5:
         fits.append(
             best.with_stream(best.name, best.stream_links()[best.main].joined(links), [best.main])
@@ -186,10 +181,6 @@ def _extended(best: LawFit, links: Links, contest: Contest, most: int) -> LawFit
     if fits and (comparison := contest.compare([best, *fits])).deficits[0] > DECISIVE:
         return comparison.simplest.fit
     return None
-
-
-def _repeats_a_stream(fit: LawFit) -> bool:
-    return any(fit.overlap(k, -1) for k in range(len(fit.fits) - 1))
 
 
 def _distinct(fit: LawFit, most: int) -> LawFit:

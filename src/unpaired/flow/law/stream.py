@@ -75,10 +75,8 @@ class Stream:
             self.core_variances(points, times),
             self.mean.resolved.variance(points, times),
         )
-        shares, means = (
-            self.share(points, None)[:, 0].clip(LEAST_SHARE, 1),
-            self.mean(points, times),
-        )
+        shares = self.share(points, None)[:, 0].clip(LEAST_SHARE, 1)
+        means = self.mean(points, times)
         return Forecast(
             shares, means, self.whitenings(points), cores + errors, errors / cores, self.tail
         )

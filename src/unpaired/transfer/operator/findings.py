@@ -158,7 +158,9 @@ def describe(
 def _axes(space: Space) -> list[str]:
     if isinstance(space, Projected):
         count, features = np.shape(space.components)
-        return [f"Epsilon applies to the slow components of the {features} features: {count} show."]
+        return [
+            f"Epsilon applies to the slow components of the {features} features, {count} in all."
+        ]
     if isinstance(space, Stretched) and not np.allclose(space.scales, 1, 0.1):
         scales = ", ".join(f"{scale:.3g}" for scale in space.scales)
         return [f"Epsilon applies after the axes are multiplied by {scales}."]
