@@ -15,6 +15,7 @@ import unpaired as up
 from diffusion.simulated import fit_and_warnings, movie_of, walk
 from unpaired.diffusion.camera import frozen_spots
 from unpaired.report.diffusion.finding import diffusion_finding
+from unpaired.systems.two_colours import two_colour_images
 
 
 @pytest.fixture
@@ -131,5 +132,9 @@ def test_workers_give_the_same_result_even_if_one_is_killed(cli, tmp_path):
         words = "--scheduler", cluster.scheduler_address, "--json", "--lags", "1,2,3"
         assert cli("diffusion", tmp_path / "a.csv", *words).exit_code == 0
         assert killed and cluster.scheduler.n_tasks > done > 0
+        # Colocalization takes no client. Its images are whole jobs, whose results must travel.
+        colours = two_colour_images(1, 300, 0.5, seed=0)
+        paired = client.submit(up.colocalize, *colours).result()
+    pd.testing.assert_frame_equal(paired.to_frame(), up.colocalize(*colours).to_frame())
     pd.testing.assert_frame_equal(remote.movies, local.movies, check_exact=True)
     pd.testing.assert_frame_equal(remote.to_frame(), local.to_frame(), check_exact=True)
