@@ -80,10 +80,10 @@ def measure(
         fit = Projection(kinds[1], np.abs(own), shards.batches, shared=True, sharp=sharp)
         eigenvalues, reversible[1:] = _eigenvalues(fit, own)
         found.append(eigenvalues)
-    spanned, warnings = zip(*map(_over_halves, found), strict=True)
+    pairs = len(shards.batches.sources)
+    spanned, warnings = zip(*(_over_halves(each, pairs) for each in found), strict=True)
     moduli, lows, highs = np.swapaxes(spanned, 0, 1)
     margins = np.pad(np.stack([moduli - lows, highs - moduli], axis=1), ((0, 0), (0, 0), (1, 0)))
-    pairs = len(shards.batches.sources)
     visits = np.r_[
         pairs, np.clip(np.minimum(found[-1].carriers, pairs) * (1 - moduli[-1]), 1, pairs)
     ]
@@ -91,15 +91,18 @@ def measure(
     return moduli, Measurement(margins, visits, reversible), warnings[-1][:1]
 
 
-def _over_halves(found: ModeValues) -> tuple[Matrix, list[str]]:
-    """The values, with intervals that span the halves of the batches in which they differ."""
+def _over_halves(found: ModeValues, pairs: int) -> tuple[Matrix, list[str]]:
+    """The values, with intervals that span the halves of the batches in which they differ.
+
+    A rare state may lie in one half alone, so its mode is not compared.
+    """
     values, warnings = np.array(found.values), []
     for rank, k in enumerate(np.argsort(-values[0], kind="stable"), 2):
         first, second = (quantity(*half[:, k]) for half in found.halves)
         slight = max(_SLIGHT * (1 - values[0, k]), _LEAST_DIFFERENCE)
         parts = {"first": first, "second": second}
         verdict = check_agreement(quantity(*values[:, k]), parts, slight=slight)
-        if verdict.differ and values[0, k] > LASTING:
+        if verdict.differ and values[0, k] > LASTING and found.carriers[k] > RARE * pairs:
             values[:, k] = verdict.widened
             warnings.append(
                 f"the law changes: mode {rank} has the value {first.text()} in the first half of "
