@@ -34,6 +34,7 @@ _SPARSE, _CHANCE_WIDTH = 8, 0.08  # points in a frame, and spacings
 _SURE = 0.9  # the mean probability of a link, above which few are ambiguous
 _CERTAIN, _CERTAIN_IF_MANY = 0.995, 0.93  # ... and above which kriging is not worth its time
 _SETTLED_LINKS = 0.002  # the share of sure links that a further round of linking must add
+_SETTLED_LINKS_IF_SURE = 0.005
 _LEAST_PERSISTENCE = 0.05  # below it, the last step removes under 0.3% of the variance
 _TAIL_TRIALS = 4
 _INTERPOLATING = 0.4  # mean leverage
@@ -271,7 +272,7 @@ class LawFit:
             )
             self._pairing, self.links, self.gain = pairing, pairing.links, pairing.gain
             self.uses_last_steps, self.weights = persists, weights
-            if moved < _SETTLED_LINKS * count:
+            if moved < count * (_SETTLED_LINKS_IF_SURE if self.sure else _SETTLED_LINKS):
                 break
         self._pair(Sampling(_FINE_SWEEPS, int(rng.integers(2**32))))
 
