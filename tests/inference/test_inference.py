@@ -99,6 +99,15 @@ def test_parts_that_agree_are_seldom_said_to_differ():
     assert stats.kstest([each.p_value for each in found], "uniform").pvalue > 0.01
 
 
+def test_a_fit_with_many_numbers_raises_no_more_false_alarms():
+    rng, pooled = np.random.default_rng(0), quantity(0, -0.1, 0.1)
+    alarms = sum(
+        any(check_agreement(pooled, parts(*halves), numbers=8).differ for halves in fit)
+        for fit in rng.normal(0, 0.1, (500, 8, 2))
+    )
+    assert 1 <= alarms <= 12  # of 5 expected, where 8 separate tests would raise 39
+
+
 def test_parts_that_differ_widen_the_interval():
     pooled = quantity(1.5, 1.4, 1.6)
     assert check_agreement(pooled, parts(1, 2)).widened == pytest.approx((1.5, 0.804, 2.196))

@@ -41,6 +41,7 @@ def check_agreement(
     *,
     slight: float = 0.0,
     replicates: bool = False,
+    numbers: int = 1,
 ) -> Agreement:
     """Compare one number between fits to parts of the data, by Cochran's Q = Σ (θₖ − θ̄)² / σₖ².
 
@@ -50,6 +51,7 @@ def check_agreement(
         slight: a difference that would not matter to a user, in the estimate's unit.
         replicates: the parts are draws from one population, as movies are, so the interval need
             only hold their mean. Otherwise any one part may be the true one, and it holds them all.
+        numbers: how many numbers of the fit are compared like this. They share the test's level.
     """
     usable = [part for part in parts.values() if 0 < part.high - part.low < np.inf]
     if len(usable) < 2:
@@ -58,7 +60,7 @@ def check_agreement(
     weights = (2 * critical(np.inf) / (highs - lows)) ** 2
     mean = weights @ values / weights.sum()
     p_value = float(chdtrc(len(values) - 1, weights @ (values - mean) ** 2))
-    differ = bool(p_value < MISFIT_LEVEL and np.ptp(values) > slight)
+    differ = bool(p_value < MISFIT_LEVEL / numbers and np.ptp(values) > slight)
     beyond = max(values.min() - pooled.value, pooled.value - values.max())
     clear = abs(mean - pooled.value) * np.sqrt(weights.sum()) > critical(np.inf)
     outside = bool(beyond > slight and clear)

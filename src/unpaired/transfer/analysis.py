@@ -94,10 +94,15 @@ class Analysis:
     def labelled_points(self, axes: Sequence[str]) -> pd.DataFrame:
         """A row for every source and target, with its sets."""
         batches, operator, tables = self.batches, self.operator, []
-        metastable = operator.metastable_sets(len(self.sets))
-        for side, points, sizes in (
-            ("source", batches.sources, batches.source_sizes),
-            ("target", batches.targets, batches.target_sizes),
+        # Most points of a movie are on both sides, and these two columns are the same on either.
+        both = pd.DataFrame(np.vstack([batches.sources, batches.targets]))
+        place = both.groupby(list(both), sort=False).ngroup().to_numpy()
+        places = both.to_numpy()[np.unique(place, return_index=True)[1]]
+        metastable = operator.metastable_sets(len(self.sets)).label_source(places)
+        density = operator.stationary_density(places)
+        for side, points, sizes, at in (
+            ("source", batches.sources, batches.source_sizes, place[: len(batches.sources)]),
+            ("target", batches.targets, batches.target_sizes, place[len(batches.sources) :]),
         ):
             columns: dict[str, Any] = {
                 "side": side,
@@ -110,8 +115,8 @@ class Analysis:
             labels = {"set": getattr(self.sets, f"label_{side}")(points)}
             if self.uncertainty is not None:
                 labels["stability"] = getattr(self.uncertainty, f"{side}_stability")(points)
-            labels["metastable_set"] = metastable.label_source(points)
-            labels["stationary_density"] = operator.stationary_density(points)
+            labels["metastable_set"] = metastable[at]
+            labels["stationary_density"] = density[at]
             tables.append(
                 pd.concat(
                     [

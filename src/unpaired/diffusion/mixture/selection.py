@@ -352,8 +352,11 @@ def denies(rival: Explanation, model: Explanation) -> bool:
 
 
 def _boldness(fit: MixtureFit) -> tuple[int, int, int]:
-    """Most cameras blur, so that is bold only if it goes beyond an exposure that was given."""
-    usual = {"blur"} if fit.sample.known.exposure is None else set()
+    """Most cameras blur, so in a mixture that is bold only beyond an exposure that was given.
+
+    One population has to give up its localization error for a blur, and so must show the need.
+    """
+    usual = {"blur"} if fit.sample.known.exposure is None and fit.populations > 1 else set()
     return len(fit.model.claims), fit.populations, len(fit.model.terms & _WARNED_OF - usual)
 
 

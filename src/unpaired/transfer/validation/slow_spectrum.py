@@ -97,12 +97,16 @@ def _over_halves(found: ModeValues, pairs: int) -> tuple[Matrix, list[str]]:
     A rare state may lie in one half alone, so its mode is not compared.
     """
     values, warnings = np.array(found.values), []
+    compared = (values[0] > LASTING) & (found.carriers > RARE * pairs)
     for rank, k in enumerate(np.argsort(-values[0], kind="stable"), 2):
+        if not compared[k]:
+            continue
         first, second = (quantity(*half[:, k]) for half in found.halves)
         slight = max(_SLIGHT * (1 - values[0, k]), _LEAST_DIFFERENCE)
         parts = {"first": first, "second": second}
-        verdict = check_agreement(quantity(*values[:, k]), parts, slight=slight)
-        if verdict.differ and values[0, k] > LASTING and found.carriers[k] > RARE * pairs:
+        pooled = quantity(*values[:, k])
+        verdict = check_agreement(pooled, parts, slight=slight, numbers=int(compared.sum()))
+        if verdict.differ:
             values[:, k] = verdict.widened
             warnings.append(
                 f"the law changes: mode {rank} has the value {first.text()} in the first half of "
