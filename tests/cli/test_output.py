@@ -1,4 +1,5 @@
 import pickle
+import subprocess
 import sys
 from pathlib import Path
 
@@ -79,3 +80,14 @@ def test_a_remedy_is_spelt_for_python_or_as_a_flag_and_users_text_is_left_alone(
 def test_suggested_commands_are_quoted_for_the_users_shell(platform, line, monkeypatch):
     monkeypatch.setattr(sys, "platform", platform)
     assert shell_line(["go", r"C:\my data\a.csv", "1,2", "-x"]) == line
+
+
+def test_a_quick_fit_does_not_go_on_to_draw_while_matplotlib_loads(tmp_path):
+    program = """
+import pathlib, sys, threading
+from unpaired.cli.output import preparing_to_draw
+with preparing_to_draw(pathlib.Path()):
+    pass
+assert threading.active_count() == 1 and sys.modules["matplotlib.figure"].Figure
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True, timeout=120)

@@ -8,7 +8,7 @@ from typer import Option
 from unpaired.cli.fit import Resamples, print_analysis, write_analysis
 from unpaired.cli.flow import Findings
 from unpaired.cli.options import Force, Json, Out, Seed
-from unpaired.cli.output import output_directory, prepare_to_draw
+from unpaired.cli.output import output_directory, preparing_to_draw
 from unpaired.cli.run import running
 from unpaired.cli.values import default_out
 
@@ -38,7 +38,6 @@ def demo(
         from unpaired.systems import DoubleGyre
         from unpaired.transfer.analysis import analyse
 
-        prepare_to_draw(folder)
         gyre = DoubleGyre()
         options = {
             "space": gyre.space,
@@ -46,9 +45,10 @@ def demo(
             "likelihood": "independent",
             "seed": seed,
         }
-        analysis = analyse(
-            gyre.sample(300, 50, seed), options, 2, resamples, [], None, run.progress
-        )
+        with preparing_to_draw(folder):
+            analysis = analyse(
+                gyre.sample(300, 50, seed), options, 2, resamples, [], None, run.progress
+            )
         if folder is not None:
             source = "A simulated double gyre: 300 batches of 50 tracers, seen three periods apart"
             write_analysis(

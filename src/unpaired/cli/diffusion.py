@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from unpaired.cli.options import Files, Force, Json, Out, Reading, Scheduler, Seed, with_reading
-from unpaired.cli.output import output_directory, prepare_to_draw, write_csv
+from unpaired.cli.output import output_directory, preparing_to_draw, write_csv
 from unpaired.cli.run import running, with_flags
 from unpaired.cli.terminal import print_json, print_table, say, say_finding
 from unpaired.cli.values import BoxEnds, Period, dask_client, default_out, listed, space_of
@@ -87,8 +87,8 @@ def diffusion(
             "seed": seed,
         }
         points = reading.read(files, run.progress, client)
-        prepare_to_draw(folder)
-        result = fit_diffusion(points, **options, client=client, progress=run.progress)
+        with preparing_to_draw(folder):
+            result = fit_diffusion(points, **options, client=client, progress=run.progress)
         misfit = result.misfit and with_flags(result.misfit)
         finding = [with_flags(paragraph) for paragraph in diffusion_finding(result, misfit)]
         laws_of(result, run.progress)

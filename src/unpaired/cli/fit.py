@@ -8,7 +8,7 @@ from typer import Option
 
 from unpaired._errors import InputError
 from unpaired.cli.options import Files, Force, Json, Out, Reading, Scheduler, Seed, with_reading
-from unpaired.cli.output import output_directory, prepare_to_draw, write_csv
+from unpaired.cli.output import output_directory, preparing_to_draw, write_csv
 from unpaired.cli.run import Run, running
 from unpaired.cli.terminal import print_json, say_finding
 from unpaired.cli.values import (
@@ -106,11 +106,11 @@ def fit(
         frames = layout_of(batches).frames
         if pairings is not None and pairings not in frames:
             raise InputError(f"no batch starts at frame {pairings}. Try --pairings {frames[0]}.")
-        prepare_to_draw(folder)
         resources = {"memory": memory, "client": client}
-        analysis = analyse(
-            batches, options | resources, sets, resamples, lags, points.batches, run.progress
-        )
+        with preparing_to_draw(folder):
+            analysis = analyse(
+                batches, options | resources, sets, resamples, lags, points.batches, run.progress
+            )
         if folder is not None:
             settings = {
                 "lag": lag,

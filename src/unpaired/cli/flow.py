@@ -11,7 +11,7 @@ from typer import Option
 from unpaired._errors import InputError
 from unpaired.cli.fit import Resamples
 from unpaired.cli.options import Files, Force, Json, Out, Reading, Scheduler, Seed, with_reading
-from unpaired.cli.output import output_directory, prepare_to_draw, write_csv
+from unpaired.cli.output import output_directory, preparing_to_draw, write_csv
 from unpaired.cli.run import Run, running
 from unpaired.cli.terminal import print_json, say_finding
 from unpaired.cli.values import BoxEnds, Period, dask_client, default_out, listed, space_of
@@ -124,8 +124,8 @@ def flow(
         points = reading.read(files, run.progress, client)
         if ends is not None and lag > 0 and "frame" in (table := points.table):
             check_span(ends[0], ends[1], table["frame"].min(), table["frame"].max(), lag)
-        prepare_to_draw(folder)
-        fitted = fit_flow(points, **options, client=client, progress=run.progress)
+        with preparing_to_draw(folder):
+            fitted = fit_flow(points, **options, client=client, progress=run.progress)
         result = Findings.of(fitted, max_gap, known_links(points, lag) if reading.track else None)
         notes = [
             *points.notes,

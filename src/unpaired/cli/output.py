@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 MANIFEST = ".unpaired.json"
 """Lists the files of a result with their checksums, so that no other file is ever replaced."""
 
+_DRAWING = ("matplotlib.figure", "matplotlib.backends.backend_agg", "jinja2")
 _SIGNS_OF_A_RESULT = (MANIFEST, "report.html", "model.npz")
 _STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -67,15 +68,22 @@ def output_directory(out: Path | None, force: bool) -> Iterator[Any]:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def prepare_to_draw(folder: Path | None) -> None:
-    """Import Matplotlib on a thread, while the fit's compiled loops leave the interpreter idle."""
+@contextmanager
+def preparing_to_draw(folder: Path | None) -> Iterator[None]:
+    """Import Matplotlib on a thread, while a fit's compiled loops leave the interpreter idle.
+
+    The block must not use it, and ends only once it is loaded: two threads that import one
+    package may each find it half made.
+    """
+    from unpaired._compile import beside
 
     def load() -> None:
-        with suppress(Exception):  # the report will meet it again, and say so
-            import_module("unpaired.report.page")
+        for name in _DRAWING * (folder is not None):
+            with suppress(Exception):  # the report will meet it again, and say so
+                import_module(name)
 
-    if folder is not None:
-        threading.Thread(target=load).start()
+    with beside(load):
+        yield
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:
