@@ -8,7 +8,7 @@ import shutil
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from itertools import count
 from pathlib import Path
@@ -78,11 +78,11 @@ def preparing_to_draw(folder: Path | None) -> Iterator[None]:
     from unpaired._compile import beside
 
     def load() -> None:
-        for name in _DRAWING * (folder is not None):
+        for name in _DRAWING:
             with suppress(Exception):  # the report will meet it again, and say so
                 import_module(name)
 
-    with beside(load):
+    with nullcontext() if folder is None else beside(load):
         yield
 
 

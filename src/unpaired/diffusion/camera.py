@@ -15,7 +15,7 @@ _CLASSES = 7  # of the summed variance, evenly spaced in its log
 _ALIKE = 0.01  # a variance of the log of the errors' variance that makes no difference
 _ALONE = 1.5  # times its own points, for all the points within 2.5 nodes of a frozen spot
 _LEAST_LEFT = 0.05  # of the points, once frozen spots are left out
-_FEWEST_ERRORS = 100  # to fill those classes
+_FEWEST_ERRORS = 100  # stated errors, to fill the classes of their summed variance
 
 
 def frozen_spots(points: Matrix, movies: Indices, frames: Indices) -> Indices:

@@ -21,13 +21,13 @@ _SOURCES, _STEPS = 3000, 10_000  # these bound the time
 _CELLS, _MOST_A_CELL = 256, 20  # along the field, and the sources from each
 _LEVEL = 1e-4  # for each of some forty radii
 _BALL_SHARE = 0.62  # of the pairs within 2 r that lie within r; on a line it is a half
+_LOW_PEAK = 0.35  # the same share for a peak among crowded spots; in a plane it is a quarter
 _WINDOW = 4.0  # standard deviations of a step
 _UNDERSTATED = 2.0  # real repeats scatter by up to this many times the error that a locator states
 _GROWTH = 1.4  # of steps from lag 1 to lag 4; it is 2 for diffusion and 1 for a fixed molecule
 _FEWEST_STEPS = 30  # at each lag, which give their width to a tenth
 _MARKER = 10  # times the usual number of neighbours
 _NEIGHBOURS = 40  # of a point, among which its spot is sought
-_LOW_PEAK = 0.35  # the same share for a peak among crowded spots; in a plane it is a quarter
 # In standard deviations: where a peak and its tail end, and the ring that gives the background.
 _PEAK, _TAIL, _FAR, _FURTHEST = 3.5, 5.0, 7.0, 14.0
 _DIM = (0.01, 0.3)  # the tail over the peak: a Gaussian has 0.002, and more would be structure

@@ -22,9 +22,9 @@ _MOST_SPREAD = 1.0  # errors then differ sevenfold over 95% of the spots; more w
 _SHORTEST_LIFE = 0.7  # the rate at which half are lost in a frame; populations last longer
 _FASTER = 3.0  # than the fastest population of all the data, which that of a part may be
 
+_ON_A_BOUND = 0.97  # of a parameter's upper bound; beyond that, the bound has decided it
 # Normal priors, as (mean, standard deviation), for parameters that the pairs may hardly tell.
 _PRIORS = {at.HOLE: (1.0, 0.25), at.MIDWAY: (0.7, 0.4), at.RELAXATION: (0.6, 1.0)}
-_ON_A_BOUND = 0.97  # of it
 _PRIORS |= {at.WIDTH: (0.0, 0.07), at.LENGTH: (0.0, 0.15)}
 _SHAPE_PRIORS = {"confined": (0.8, 0.4), "directed": (0.0, 0.1)}
 

@@ -188,7 +188,9 @@ def _measured_margins(operator: TransferOperator, batches: Batches, memory: floa
     model, recipe, record = parts_of(operator)
     moduli, measurement = model.moduli, model.measurement
     if moduli is None or measurement is None:
-        links, batches = None, without_overlap(batches)[0] if record.stride > 1 else batches
+        links = None
+        if record.stride > 1:
+            batches = without_overlap(batches)[0]
         if recipe.likelihood == "independent" and recipe.stages[-1].linked:
             if (local := local_start(batches, recipe)) is None:
                 raise InputError(
